@@ -1,0 +1,1 @@
+//! A small client, and the RDB and AOF checkers.

@@ -1,0 +1,1 @@
+//! Redis Cluster's slots, bus, gossip, election and migration, as state machines.

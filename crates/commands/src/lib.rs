@@ -1,0 +1,1 @@
+//! The command table, its handlers and the engine that runs them.

@@ -1,0 +1,1 @@
+//! Configuration directives and the files that hold them.

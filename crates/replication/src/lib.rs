@@ -1,0 +1,1 @@
+//! Replication and handover, as state machines.

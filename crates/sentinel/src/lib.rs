@@ -1,0 +1,1 @@
+//! Sentinel monitoring, election and failover, as state machines.

@@ -1,0 +1,1 @@
+//! The Redoubt server: the shell that does the I/O.
