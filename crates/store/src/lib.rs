@@ -7,6 +7,7 @@ mod list;
 mod parts;
 mod set;
 mod sorted_set;
+pub mod stream;
 
 pub use hash::{Field, Hash, HashLoader, HashWalk};
 pub use hashing::hash_bytes;
@@ -14,3 +15,4 @@ pub use limits::{Limits, PackLimit};
 pub use list::{End, List, ListLoader, ListWalk};
 pub use set::{Member, Set, SetLoader, SetWalk};
 pub use sorted_set::{SortedSet, SortedSetLoader, SortedSetWalk};
+pub use stream::Stream;
