@@ -1,1 +1,35 @@
 //! Starts servers and talks to them, for tests and benchmarks.
+//!
+//! Everything runs on loopback, in temporary folders, and ends with the test. A function that cannot
+//! do its job panics with the cause; those named `try_*` return it instead.
+//!
+//! ```no_run
+//! use redoubt_testkit::{Program, Server, assert_same_data, wait_until};
+//!
+//! let primary = Server::start(Program::Redoubt);
+//! let replica = Server::builder(Program::Redis8).set("replicaof", primary.host_and_port()).start();
+//! primary.client().ok("SET greeting hello");
+//! wait_until("the replica has the key", || replica.client().run("GET greeting").as_str() == Some("hello"));
+//! assert_same_data(&mut primary.client(), &mut replica.client());
+//! ```
+
+mod client;
+mod dump;
+mod ports;
+mod process;
+mod program;
+mod router;
+mod server;
+mod wait;
+mod writers;
+
+pub use client::Client;
+pub use dump::{Dump, assert_same_data};
+pub use ports::Ports;
+pub use process::{Process, Signal};
+pub use program::{Program, built_binary, peer_path};
+pub use redoubt_resp::Frame;
+pub use router::{Route, Router};
+pub use server::{Server, ServerBuilder};
+pub use wait::{DEADLINE, wait_for, wait_until};
+pub use writers::{Ledger, Writers};
