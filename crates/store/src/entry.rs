@@ -1,0 +1,486 @@
+//! One key with its value and expiry, in one allocation behind one word.
+//!
+//! ```text
+//! word:        tag (16 bits) | address (45 bits) | marks (3 bits)
+//! allocation:  flags (1) usage (3) lengths (2 or 10) [expiry (8)] key, then string bytes or an aligned payload
+//! ```
+//!
+//! Invariants, on which every `unsafe` block here rests:
+//! - The address is that of a live allocation that this entry alone owns, laid out as its own [`Shape`] says.
+//! - The flags and lengths never change after [`Entry::allocate`], and every byte that is read was written.
+//! - Unless the kind is `Inline`, the payload holds a valid value of the one type whose [`Payload::KIND`] it is.
+//!
+//! The tag and the marks belong to the table that holds the entry; see [`crate::table`].
+#![allow(unsafe_code)]
+
+use std::alloc::{self, Layout};
+use std::mem::ManuallyDrop;
+use std::num::NonZero;
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::{fmt, slice};
+
+use crate::{Collection, Hash, List, Set, SortedSet, Stream, ValueRef};
+
+const ALIGN: usize = 8;
+const TAG_SHIFT: u32 = 48;
+const MARK_BITS: usize = ALIGN - 1;
+const ADDRESS_BITS: usize = ((1 << TAG_SHIFT) - 1) & !MARK_BITS;
+
+const KIND_BITS: u8 = 0b111;
+const HAS_EXPIRY: u8 = 1 << 3;
+const WIDE_LENGTHS: u8 = 1 << 4;
+
+/// A longer string lives apart and is shared on clone, so that a snapshot never copies much at once.
+const MAX_INLINE: usize = 32 * 1024;
+
+type SharedString = Arc<Vec<u8>>;
+
+/// What follows the key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Inline,
+    Shared,
+    List,
+    Set,
+    Hash,
+    SortedSet,
+    Stream,
+}
+
+/// A type that an entry can hold. It cannot be named outside the crate, so each kind has exactly one.
+pub trait Payload: Clone + Send + Sync + 'static {
+    const KIND: Kind;
+}
+
+macro_rules! payloads {
+    ($($kind:ident => $type:ty),*) => {
+        $(impl Payload for $type { const KIND: Kind = Kind::$kind; })*
+
+        impl Kind {
+            #[inline]
+            fn from_flags(flags: u8) -> Self {
+                $(if flags & KIND_BITS == Self::$kind as u8 { return Self::$kind; })*
+                Self::Inline
+            }
+
+            #[inline]
+            fn payload_size(self) -> usize {
+                match self { Self::Inline => 0, $(Self::$kind => size_of::<$type>()),* }
+            }
+        }
+
+        impl Entry {
+            /// The same value under another key. A large value is shared, not copied.
+            pub fn copy_as(&self, key: &[u8]) -> Self {
+                $(if let Some(value) = self.payload::<$type>() {
+                    return Self::with_payload(key, value.clone(), self.expiry());
+                })*
+                Self::string(key, self.as_string().unwrap_or_default(), self.expiry())
+            }
+        }
+
+        impl Drop for Entry {
+            #[inline]
+            fn drop(&mut self) {
+                let shape = self.shape();
+                // SAFETY: the payload has the type of its kind, and nothing uses it or the allocation again.
+                unsafe {
+                    let payload = self.base().add(shape.value_at());
+                    match shape.kind {
+                        Kind::Inline => {}
+                        $(Kind::$kind => payload.cast::<$type>().drop_in_place()),*
+                    }
+                    alloc::dealloc(self.base(), shape.layout());
+                }
+            }
+        }
+    };
+}
+
+payloads!(Shared => SharedString, List => List, Set => Set, Hash => Hash, SortedSet => SortedSet, Stream => Stream);
+
+/// Where things lie in an allocation.
+#[derive(Clone, Copy)]
+struct Shape {
+    kind: Kind,
+    wide: bool,
+    has_expiry: bool,
+    key_len: usize,
+    inline_len: usize,
+}
+
+impl Shape {
+    #[inline]
+    fn new(kind: Kind, key_len: usize, inline_len: usize, has_expiry: bool) -> Self {
+        Self { kind, wide: key_len.max(inline_len) > usize::from(u8::MAX), has_expiry, key_len, inline_len }
+    }
+
+    #[inline]
+    fn expiry_at(self) -> usize {
+        if self.wide { 14 } else { 6 }
+    }
+
+    #[inline]
+    fn key_at(self) -> usize {
+        self.expiry_at() + if self.has_expiry { 8 } else { 0 }
+    }
+
+    #[inline]
+    fn value_at(self) -> usize {
+        let key_end = self.key_at() + self.key_len;
+        if self.kind == Kind::Inline { key_end } else { key_end.next_multiple_of(ALIGN) }
+    }
+
+    #[inline]
+    fn value_size(self) -> usize {
+        self.inline_len + self.kind.payload_size()
+    }
+
+    #[inline]
+    fn layout(self) -> Layout {
+        Layout::from_size_align(self.value_at() + self.value_size(), ALIGN)
+            .expect("the key is in memory already")
+    }
+}
+
+/// A key, its value and its expiry. Cloning one with a large value shares the value.
+#[repr(transparent)]
+pub struct Entry(NonNull<u8>);
+
+// SAFETY: an entry owns its allocation as a `Box` does, and every payload is `Send`.
+unsafe impl Send for Entry {}
+// SAFETY: nothing changes through `&Entry`, and every payload is `Sync`.
+unsafe impl Sync for Entry {}
+
+impl Entry {
+    /// An entry that holds a string. `expiry` is in Unix milliseconds.
+    #[inline]
+    pub fn string(key: &[u8], value: &[u8], expiry: Option<u64>) -> Self {
+        if value.len() > MAX_INLINE {
+            return Self::with_payload(key, Arc::new(value.to_vec()), expiry);
+        }
+        // SAFETY: `value` is as many readable bytes as the shape says.
+        unsafe { Self::allocate(Kind::Inline, key, value.as_ptr(), value.len(), expiry) }
+    }
+
+    /// As [`Entry::string`], without copying a large value.
+    pub fn owned_string(key: &[u8], value: Vec<u8>, expiry: Option<u64>) -> Self {
+        if value.len() > MAX_INLINE {
+            Self::with_payload(key, Arc::new(value), expiry)
+        } else {
+            Self::string(key, &value, expiry)
+        }
+    }
+
+    /// An entry that holds a collection.
+    pub fn new<T: Collection>(key: &[u8], value: T, expiry: Option<u64>) -> Self {
+        Self::with_payload(key, value, expiry)
+    }
+
+    fn with_payload<T: Payload>(key: &[u8], value: T, expiry: Option<u64>) -> Self {
+        const { assert!(align_of::<T>() <= ALIGN) };
+        let value = ManuallyDrop::new(value);
+        // SAFETY: the value is of this kind's type, and is moved: the original is never dropped.
+        unsafe { Self::allocate(T::KIND, key, (&raw const value).cast(), 0, expiry) }
+    }
+
+    /// # Safety
+    /// `value` points at `inline_len <= MAX_INLINE` bytes, or at a value of `kind`'s type that the caller gives up.
+    #[inline]
+    unsafe fn allocate(
+        kind: Kind,
+        key: &[u8],
+        value: *const u8,
+        inline_len: usize,
+        expiry: Option<u64>,
+    ) -> Self {
+        let shape = Shape::new(kind, key.len(), inline_len, expiry.is_some());
+        let flags =
+            kind as u8 | (u8::from(shape.has_expiry) * HAS_EXPIRY) | (u8::from(shape.wide) * WIDE_LENGTHS);
+        // SAFETY: the layout is never empty, and covers every offset that is written.
+        unsafe {
+            let base = NonNull::new(alloc::alloc(shape.layout()))
+                .unwrap_or_else(|| alloc::handle_alloc_error(shape.layout()));
+            assert_eq!(base.addr().get() & !ADDRESS_BITS, 0, "heap addresses must fit in 48 bits");
+            base.cast().write([flags, 0, 0, 0]);
+            if shape.wide {
+                base.add(4).cast().write_unaligned(inline_len as u16);
+                base.add(6).cast().write_unaligned(key.len() as u64);
+            } else {
+                base.add(4).cast().write([inline_len as u8, key.len() as u8]);
+            }
+            if let Some(expiry) = expiry {
+                base.add(shape.expiry_at()).cast().write_unaligned(expiry);
+            }
+            base.as_ptr().add(shape.key_at()).copy_from_nonoverlapping(key.as_ptr(), key.len());
+            base.as_ptr().add(shape.value_at()).copy_from_nonoverlapping(value, shape.value_size());
+            Self(base)
+        }
+    }
+
+    #[inline]
+    fn base(&self) -> *mut u8 {
+        self.0.as_ptr().map_addr(|word| word & ADDRESS_BITS)
+    }
+
+    #[inline]
+    fn shape(&self) -> Shape {
+        let base = self.base();
+        // SAFETY: the flags say which lengths `allocate` wrote.
+        unsafe {
+            let flags = base.read();
+            let wide = flags & WIDE_LENGTHS != 0;
+            let (inline_len, key_len) = if wide {
+                (
+                    usize::from(base.add(4).cast::<u16>().read()),
+                    base.add(6).cast::<u64>().read_unaligned() as usize,
+                )
+            } else {
+                (usize::from(base.add(4).read()), usize::from(base.add(5).read()))
+            };
+            Shape {
+                kind: Kind::from_flags(flags),
+                wide,
+                has_expiry: flags & HAS_EXPIRY != 0,
+                key_len,
+                inline_len,
+            }
+        }
+    }
+
+    /// The key.
+    #[inline]
+    pub fn key(&self) -> &[u8] {
+        let shape = self.shape();
+        // SAFETY: the key was written there, and does not change while `self` is borrowed.
+        unsafe { slice::from_raw_parts(self.base().add(shape.key_at()), shape.key_len) }
+    }
+
+    /// When the key expires, in Unix milliseconds.
+    #[inline]
+    pub fn expiry(&self) -> Option<u64> {
+        let shape = self.shape();
+        // SAFETY: read only when it was written.
+        shape.has_expiry.then(|| unsafe { self.base().add(shape.expiry_at()).cast::<u64>().read_unaligned() })
+    }
+
+    /// The first moment at which the key, or a field of it, may expire.
+    #[inline]
+    pub fn deadline(&self) -> Option<u64> {
+        match (self.expiry(), self.payload::<Hash>().and_then(Hash::next_expiry)) {
+            (Some(key), Some(field)) => Some(key.min(field)),
+            (key, field) => key.or(field),
+        }
+    }
+
+    /// Sets or removes the expiry.
+    pub fn set_expiry(&mut self, expiry: Option<u64>) {
+        let shape = self.shape();
+        match (shape.has_expiry, expiry) {
+            (false, None) => {}
+            // SAFETY: the allocation has room for an expiry there.
+            (true, Some(expiry)) => unsafe {
+                self.base().add(shape.expiry_at()).cast::<u64>().write_unaligned(expiry)
+            },
+            _ => self.reshape(None, expiry),
+        }
+    }
+
+    /// Gives the entry another key.
+    pub fn set_key(&mut self, key: &[u8]) {
+        self.reshape(Some(key), self.expiry());
+    }
+
+    /// Moves the value to a new allocation.
+    fn reshape(&mut self, key: Option<&[u8]>, expiry: Option<u64>) {
+        let shape = self.shape();
+        // SAFETY: the value moves to the new entry; the old allocation is freed without dropping it.
+        unsafe {
+            let value = self.base().add(shape.value_at());
+            let mut moved =
+                Self::allocate(shape.kind, key.unwrap_or(self.key()), value, shape.inline_len, expiry);
+            moved.set_usage(self.usage());
+            alloc::dealloc(ManuallyDrop::new(self.replace(moved)).base(), shape.layout());
+        }
+    }
+
+    /// The value, if it is a string.
+    #[inline]
+    pub fn as_string(&self) -> Option<&[u8]> {
+        let shape = self.shape();
+        if shape.kind != Kind::Inline {
+            return self.payload::<SharedString>().map(|string| string.as_slice());
+        }
+        // SAFETY: the bytes were written there, and do not change while `self` is borrowed.
+        Some(unsafe { slice::from_raw_parts(self.base().add(shape.value_at()), shape.inline_len) })
+    }
+
+    /// Overwrites an inline string of the same length where it lies. Says whether that was possible.
+    #[inline]
+    pub(crate) fn overwrite_string(&mut self, value: &[u8]) -> bool {
+        let shape = self.shape();
+        let fits = shape.kind == Kind::Inline && shape.inline_len == value.len();
+        if fits {
+            // SAFETY: exactly the old bytes are overwritten, and `&mut self` keeps `value` from overlapping them.
+            unsafe {
+                self.base().add(shape.value_at()).copy_from_nonoverlapping(value.as_ptr(), value.len())
+            };
+        }
+        fits
+    }
+
+    /// The value as a growable buffer, if it is a string. It stays in a buffer of its own from then on.
+    pub(crate) fn string_mut(&mut self) -> Option<&mut Vec<u8>> {
+        if self.shape().kind == Kind::Inline {
+            let mut grown =
+                Self::with_payload(self.key(), Arc::new(self.as_string()?.to_vec()), self.expiry());
+            grown.set_usage(self.usage());
+            self.replace(grown);
+        }
+        self.payload_mut::<SharedString>().map(Arc::make_mut)
+    }
+
+    /// The capacity of a string's own buffer, if it has one.
+    pub(crate) fn string_capacity(&self) -> Option<usize> {
+        self.payload::<SharedString>().map(|string| string.capacity())
+    }
+
+    /// The value, if it is a `T`.
+    #[inline]
+    pub fn get<T: Collection>(&self) -> Option<&T> {
+        self.payload()
+    }
+
+    #[inline]
+    fn payload<T: Payload>(&self) -> Option<&T> {
+        let shape = self.shape();
+        // SAFETY: the payload is aligned and has the type of its kind.
+        (shape.kind == T::KIND).then(|| unsafe { &*self.base().add(shape.value_at()).cast::<T>() })
+    }
+
+    #[inline]
+    pub(crate) fn payload_mut<T: Payload>(&mut self) -> Option<&mut T> {
+        let shape = self.shape();
+        // SAFETY: as in `payload`, and `&mut self` makes the reference unique.
+        (shape.kind == T::KIND).then(|| unsafe { &mut *self.base().add(shape.value_at()).cast::<T>() })
+    }
+
+    /// The value, whatever its type.
+    #[inline]
+    pub fn value(&self) -> ValueRef<'_> {
+        match self.shape().kind {
+            Kind::Inline | Kind::Shared => self.as_string().map(ValueRef::String),
+            Kind::List => self.payload().map(ValueRef::List),
+            Kind::Set => self.payload().map(ValueRef::Set),
+            Kind::Hash => self.payload().map(ValueRef::Hash),
+            Kind::SortedSet => self.payload().map(ValueRef::SortedSet),
+            Kind::Stream => self.payload().map(ValueRef::Stream),
+        }
+        .expect("each kind reads as its own type")
+    }
+
+    /// How recently or how often the key was used, in 24 bits; see [`crate::UsageClock`].
+    #[inline]
+    pub fn usage(&self) -> u32 {
+        // SAFETY: the first four bytes are always written.
+        u32::from_le_bytes(unsafe { self.base().cast::<[u8; 4]>().read() }) >> 8
+    }
+
+    /// Stores the low 24 bits of `usage`.
+    #[inline]
+    pub fn set_usage(&mut self, usage: u32) {
+        let [low, middle, high, _] = usage.to_le_bytes();
+        // SAFETY: these three bytes hold nothing else.
+        unsafe { self.base().add(1).cast::<[u8; 3]>().write([low, middle, high]) };
+    }
+
+    /// The size of the entry's own allocation.
+    pub(crate) fn allocation_size(&self) -> usize {
+        self.shape().layout().size()
+    }
+
+    /// Starts loading the entry into the cache.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        crate::memory::prefetch(self.base());
+        crate::memory::prefetch(self.base().wrapping_add(63));
+    }
+
+    #[inline]
+    pub(crate) fn tag(&self) -> u16 {
+        (self.0.addr().get() >> TAG_SHIFT) as u16
+    }
+
+    #[inline]
+    pub(crate) fn marks(&self) -> u8 {
+        (self.0.addr().get() & MARK_BITS) as u8
+    }
+
+    #[inline]
+    pub(crate) fn label(&mut self, tag: u16, marks: u8) {
+        let word = self.base().addr() | usize::from(tag) << TAG_SHIFT | usize::from(marks) & MARK_BITS;
+        self.0 = self.0.with_addr(NonZero::new(word).expect("the address is not null"));
+    }
+
+    /// Puts `new` in this entry's place, under the same tag and marks.
+    #[inline]
+    pub(crate) fn replace(&mut self, mut new: Self) -> Self {
+        new.label(self.tag(), self.marks());
+        std::mem::replace(self, new)
+    }
+}
+
+impl Clone for Entry {
+    fn clone(&self) -> Self {
+        let mut clone = self.copy_as(self.key());
+        clone.set_usage(self.usage());
+        clone
+    }
+}
+
+impl fmt::Debug for Entry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.value().type_name(), self.key().escape_ascii())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn an_entry_keeps_its_parts_through_every_reshaping(
+            keys in [vec(any::<u8>(), 0..300), vec(any::<u8>(), 0..300)],
+            len in prop_oneof![0..300_usize, MAX_INLINE - 2..MAX_INLINE + 2],
+            expiries: [Option<u64>; 2],
+            usage in 0..1_u32 << 24,
+        ) {
+            let mut value: Vec<u8> = (0..len).map(|index| index as u8).collect();
+            let mut entry = Entry::string(&keys[0], &value, expiries[0]);
+            entry.set_usage(usage);
+            entry.label(0xffff, 0b101);
+            let (clone, original) = (entry.clone(), value.clone());
+
+            entry.set_expiry(expiries[1]);
+            entry.string_mut().unwrap().push(7);
+            entry.set_key(&keys[1]);
+            value.push(7);
+
+            prop_assert_eq!((entry.key(), entry.as_string(), entry.expiry()), (&*keys[1], Some(&*value), expiries[1]));
+            prop_assert_eq!((entry.usage(), entry.tag(), entry.marks()), (usage, 0xffff, 0b101));
+            prop_assert_eq!((clone.key(), clone.as_string(), clone.expiry()), (&*keys[0], Some(&*original), expiries[0]));
+        }
+    }
+
+    #[test]
+    fn a_collection_reads_only_as_its_own_type() {
+        let entry = Entry::new(b"queue", List::default(), None);
+        assert!(entry.get::<List>().is_some());
+        assert!(entry.get::<Set>().is_none() && entry.as_string().is_none());
+    }
+}

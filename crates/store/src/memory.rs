@@ -1,0 +1,130 @@
+//! The process's allocator, which counts what it hands out.
+//!
+//! Invariant: only the thread that called [`adopt_thread`] writes `OWNER_BYTES`, so the hot path needs
+//! no atomic read-modify-write. Either counter may wrap, as one thread frees what another allocated;
+//! their sum is exact.
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use libmimalloc_sys as mimalloc;
+
+/// A counter on a cache line of its own.
+#[repr(align(64))]
+struct Counter(AtomicUsize);
+
+static OWNER_BYTES: Counter = Counter(AtomicUsize::new(0));
+static OTHER_BYTES: Counter = Counter(AtomicUsize::new(0));
+static ADOPTED: AtomicBool = AtomicBool::new(false);
+
+thread_local! {
+    static IS_OWNER: Cell<bool> = const { Cell::new(false) };
+}
+
+/// mimalloc, counted by the size of the blocks that it really uses. Install it with `#[global_allocator]`.
+pub struct CountingAllocator;
+
+/// What mimalloc guarantees without being asked.
+const NATURAL_ALIGN: usize = 8;
+
+// SAFETY: every call goes to mimalloc with the layout's size and at least its alignment.
+unsafe impl GlobalAlloc for CountingAllocator {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: a layout's alignment is a power of two.
+        let block = unsafe {
+            match layout.align() {
+                ..=NATURAL_ALIGN => mimalloc::mi_malloc(layout.size()),
+                align => mimalloc::mi_malloc_aligned(layout.size(), align),
+            }
+        };
+        counted(block.cast(), allocated_size(layout.size()))
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: a layout's alignment is a power of two.
+        let block = unsafe { mimalloc::mi_zalloc_aligned(layout.size(), layout.align()) };
+        counted(block.cast(), allocated_size(layout.size()))
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        counted(block, allocated_size(layout.size()).wrapping_neg());
+        // SAFETY: the caller got `block` from this allocator.
+        unsafe { mimalloc::mi_free(block.cast()) }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        let (old, new) = (allocated_size(layout.size()), allocated_size(size));
+        if old == new {
+            return block;
+        }
+        // mimalloc would keep a block that shrinks by less than half, which the count could not follow.
+        // SAFETY: the caller got `block` from this allocator with `layout`, and promises that `size` is valid.
+        unsafe {
+            let moved = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
+            if !moved.is_null() {
+                moved.copy_from_nonoverlapping(block, size.min(layout.size()));
+                self.dealloc(block, layout);
+            }
+            moved
+        }
+    }
+}
+
+#[inline]
+fn counted(block: *mut u8, bytes: usize) -> *mut u8 {
+    if block.is_null() {
+    } else if IS_OWNER.get() {
+        OWNER_BYTES.0.store(OWNER_BYTES.0.load(Relaxed).wrapping_add(bytes), Relaxed);
+    } else {
+        OTHER_BYTES.0.fetch_add(bytes, Relaxed);
+    }
+    block
+}
+
+/// Makes counting cheapest on the calling thread. Only the first call has an effect.
+pub fn adopt_thread() {
+    if !ADOPTED.swap(true, Relaxed) {
+        IS_OWNER.set(true);
+    }
+}
+
+/// The bytes allocated and not yet freed, if [`CountingAllocator`] is installed.
+#[inline]
+pub fn used() -> usize {
+    OWNER_BYTES.0.load(Relaxed).wrapping_add(OTHER_BYTES.0.load(Relaxed))
+}
+
+/// The size of the block that a request for `size` bytes takes.
+#[inline]
+pub fn allocated_size(size: usize) -> usize {
+    // SAFETY: this only computes.
+    unsafe { mimalloc::mi_good_size(size) }
+}
+
+/// Returns pages that hold nothing to the operating system. With `force`, also those freed just now.
+pub fn release_free_pages(force: bool) {
+    // SAFETY: it may be called at any time, from any thread.
+    unsafe { mimalloc::mi_collect(force) }
+}
+
+/// Starts loading the cache line at `address`, which need not be valid.
+#[inline]
+pub(crate) fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and SSE is part of x86-64.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch never faults.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+}
