@@ -14,20 +14,24 @@
 //! ```
 
 mod client;
+mod differential;
 mod dump;
 mod ports;
 mod process;
 mod program;
+mod random;
 mod router;
 mod server;
 mod wait;
 mod writers;
 
 pub use client::Client;
+pub use differential::compare_servers;
 pub use dump::{Dump, assert_same_data};
 pub use ports::Ports;
 pub use process::{Process, Signal};
 pub use program::{Program, built_binary, peer_path};
+pub use random::{Agreement, Call, RandomCommands};
 pub use redoubt_resp::Frame;
 pub use router::{Route, Router};
 pub use server::{Server, ServerBuilder};

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use redoubt_testkit::{Dump, Program, Route, Server, Writers, assert_same_data, wait_until};
+use redoubt_testkit::{Dump, Program, Route, Server, Writers, assert_same_data, compare_servers, wait_until};
 
 fn fill(server: &Server) {
     let lines = [
@@ -111,4 +111,11 @@ fn a_refused_start_leaves_its_status_and_log() {
     server.launch();
     assert_eq!(server.wait_for_exit().code(), Some(1));
     assert!(server.log().contains("no-such-directive"));
+}
+
+#[test]
+fn random_commands_tell_redis_from_valkey_but_not_from_itself() {
+    let [redis, twin, valkey] = [Program::Redis8, Program::Redis8, Program::Valkey9].map(Server::start);
+    assert_eq!(compare_servers([&redis, &twin], 27, 1000), Ok(()));
+    assert!(compare_servers([&redis, &valkey], 27, 1000).is_err());
 }
