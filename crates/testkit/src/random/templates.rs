@@ -34,7 +34,8 @@ const KEYS: Family = &[
         "(SORT|SORT_RO) ($list|$set|$zset) [LIMIT $index $index] [ASC|DESC] [ALPHA] [GET #] [GET counter:*]",
     ),
     (Exact, "SORT ($list|$set|$zset) [BY counter:*|BY hash:*->m1] [DESC] [GET hash:*->m2] [STORE $list]"),
-    (Exact, "SORT (list:0|zset:0) BY nosort [LIMIT $index $index] [DESC]"),
+    // These keys are never sets, which have no order of their own.
+    (Exact, "(RPUSH queue {$value}|SORT (queue|$lexset) BY nosort [LIMIT $index $index] [DESC])"),
     (Exact, "(ECHO $value|PING [$value]|UNWATCH|NOSUCHCOMMAND [{$int}])"),
     (Exact, "((PUBLISH|SPUBLISH) $member $value|PUBSUB (CHANNELS|NUMSUB $member|NUMPAT))"),
     (Exact, "CLIENT (SETNAME $member|GETNAME)"),
