@@ -7,7 +7,7 @@
 //!
 //! Invariants, on which every `unsafe` block here rests:
 //! - The address is that of a live allocation that this entry alone owns, laid out as its own [`Shape`] says.
-//! - The flags and lengths never change after [`Entry::allocate`], and every byte that is read was written.
+//! - The shape's flags and lengths never change after [`Entry::allocate`], and every byte that is read was written.
 //! - Unless the kind is `Inline`, the payload holds a valid value of the one type whose [`Payload::KIND`] it is.
 //!
 //! The tag and the marks belong to the table that holds the entry; see [`crate::table`].
@@ -30,6 +30,8 @@ const ADDRESS_BITS: usize = ((1 << TAG_SHIFT) - 1) & !MARK_BITS;
 const KIND_BITS: u8 = 0b111;
 const HAS_EXPIRY: u8 = 1 << 3;
 const WIDE_LENGTHS: u8 = 1 << 4;
+/// Not part of the shape: see [`Entry::note_field_expiry`].
+const FIELD_EXPIRY_NOTED: u8 = 1 << 5;
 
 /// A longer string lives apart and is shared on clone, so that a snapshot never copies much at once.
 const MAX_INLINE: usize = 32 * 1024;
@@ -272,6 +274,25 @@ impl Entry {
             (Some(key), Some(field)) => Some(key.min(field)),
             (key, field) => key.or(field),
         }
+    }
+
+    /// Records whether a field has an expiry now, so that a count of such entries can be undone after the
+    /// hash has changed.
+    #[inline]
+    pub(crate) fn note_field_expiry(&mut self) {
+        if let Some(has_expiry) = self.payload::<Hash>().map(|hash| hash.next_expiry().is_some())
+            && has_expiry != self.is_field_expiry_noted()
+        {
+            // SAFETY: the flags are the first byte, and this one does not bear on the shape.
+            unsafe { *self.base() ^= FIELD_EXPIRY_NOTED };
+        }
+    }
+
+    /// What [`Entry::note_field_expiry`] last recorded.
+    #[inline]
+    pub(crate) fn is_field_expiry_noted(&self) -> bool {
+        // SAFETY: the flags are the first byte.
+        unsafe { self.base().read() & FIELD_EXPIRY_NOTED != 0 }
     }
 
     /// Sets or removes the expiry.

@@ -43,6 +43,7 @@ struct Totals {
     keys: usize,
     expiring: usize,
     timed: usize,
+    with_field_expiry: usize,
     expiry_sum: u128,
 }
 
@@ -51,6 +52,7 @@ impl Totals {
     fn add(&mut self, entry: &Entry) {
         self.keys += 1;
         self.timed += usize::from(entry.is_timed());
+        self.with_field_expiry += usize::from(entry.is_field_expiry_noted());
         if let Some(expiry) = entry.expiry() {
             self.expiring += 1;
             self.expiry_sum += u128::from(expiry);
@@ -61,6 +63,7 @@ impl Totals {
     fn subtract(&mut self, entry: &Entry) {
         self.keys -= 1;
         self.timed -= usize::from(entry.is_timed());
+        self.with_field_expiry -= usize::from(entry.is_field_expiry_noted());
         if let Some(expiry) = entry.expiry() {
             self.expiring -= 1;
             self.expiry_sum -= u128::from(expiry);
@@ -104,6 +107,11 @@ impl Db {
     /// The number of keys that have an expiry or a field with one.
     pub fn timed(&self) -> usize {
         self.totals.timed
+    }
+
+    /// The number of hashes that have a field with an expiry.
+    pub fn with_field_expiry(&self) -> usize {
+        self.totals.with_field_expiry
     }
 
     /// The mean of the keys' expiries, in Unix milliseconds.

@@ -68,6 +68,11 @@ impl Keyspace {
         self.len() == 0
     }
 
+    /// Whether any hash has a field with an expiry, which older file formats cannot hold.
+    pub fn has_field_expiry(&self) -> bool {
+        self.dbs.iter().any(|db| db.with_field_expiry() > 0)
+    }
+
     /// Exchanges two databases.
     pub fn swap(&mut self, one: usize, other: usize) {
         self.dbs.swap(one, other);

@@ -196,3 +196,23 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn field_expiry_is_counted_apart_from_key_expiry() {
+    let (mut keyspace, limits) = (Keyspace::new(1, Partition::Whole), crate::Limits::default());
+    let mut hash = crate::Hash::default();
+    hash.insert(crate::Field::new(b"field", b"value"), &limits);
+    keyspace.db_mut(0).insert(Entry::new(b"key", hash, Some(5)));
+    assert!(!keyspace.has_field_expiry());
+
+    let db = keyspace.db_mut(0);
+    let place = db.find(b"key").unwrap();
+    for expiry in [Some(9), None, Some(7)] {
+        db.modify(place).collection::<crate::Hash>().unwrap().set_expiry(b"field", expiry, &limits);
+        db.reschedule(place);
+        db.set_expiry(place, expiry.xor(Some(5)));
+        assert_eq!(db.with_field_expiry(), usize::from(expiry.is_some()));
+    }
+    db.take(place);
+    assert!(!keyspace.has_field_expiry());
+}

@@ -188,6 +188,7 @@ impl Segment {
     #[inline]
     pub(crate) fn note_deadline(&mut self, cell: usize) {
         let entry = self.at_mut(cell);
+        entry.note_field_expiry();
         let (deadline, was_timed) = (entry.deadline(), entry.is_timed());
         if deadline.is_some() != was_timed {
             entry.label(entry.tag(), entry.marks() ^ TIMED);
