@@ -1,1 +1,32 @@
-//! Redis Cluster's slots, bus, gossip, election and migration, as state machines.
+//! Redis Cluster as a state machine: slots, the bus, gossip, elections and slot migration.
+//!
+//! [`Cluster`] has no sockets, clocks or threads. The server and the simulator both feed it time, link events,
+//! [`Packet`]s and the state of the local data, and carry out the [`Effect`]s it returns. `docs/cluster.md`
+//! explains the protocols.
+
+mod ids;
+mod ledger;
+mod machine;
+mod node;
+mod nodes_conf;
+mod secret;
+mod settings;
+mod slots;
+mod topology;
+mod voters;
+pub mod wire;
+
+pub use ids::{Epoch, JobId, LinkId, NodeId, SaveId, ShardId};
+pub use machine::{
+    Access, Boot, Cluster, Data, Effect, FailoverMode, LinkInfo, Refusal, Route, SetSlot, State, Upstream,
+};
+pub use node::{Address, Health, Node, Role};
+pub use nodes_conf::{NodesConf, ParseError, Promotion, PromotionKind};
+pub use secret::Secret;
+pub use settings::{Settings, Voting};
+pub use slots::{Slot, SlotSet};
+pub use topology::Topology;
+pub use wire::Packet;
+
+/// A point in time, measured from an arbitrary origin.
+pub type Time = std::time::Duration;

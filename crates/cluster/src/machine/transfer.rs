@@ -1,0 +1,387 @@
+//! The change of owner that ends an atomic slot migration. The keys travel outside the bus, before it.
+//!
+//! Invariant: at most one shard accepts writes to a slot, and that shard holds all of its keys, even if a primary on
+//! either side is replaced at any step.
+//!
+//! 1. The source *seals* the slots: it holds their writes. Once the target has everything, it sends `Commit`.
+//! 2. The target *stages* the slots, then claims them in a new epoch, but holds their commands.
+//! 3. The source hears the claim and drops its seal. Asked by the target, it answers `Clear`, and the target serves.
+//!
+//! Each side writes its step in the shard's ledger, and says nothing to the other until its replicas hold that ledger and
+//! the data before it. Whoever is promoted carries on. A timeout alone lifts no seal: the source sends `Query`, and goes
+//! on serving only when the target's shard answers `Clear`.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::gossip::Audience;
+use super::{Cluster, Effect, Refusal, TICK};
+use crate::ledger::{Ledger, Part, Transfer};
+use crate::nodes_conf::Lineage;
+use crate::wire::{Body, Condition, TransferStep};
+use crate::{JobId, Node, NodeId, ShardId, SlotSet, Time};
+
+#[derive(Default)]
+pub(super) struct Transfers {
+    /// Imports whose keys are still arriving.
+    receiving: BTreeMap<JobId, (ShardId, SlotSet)>,
+    /// This process's own seals, and when the target had everything.
+    exports: BTreeMap<JobId, Option<Time>>,
+    /// Imports whose source has told this process that it is sealed.
+    confirmed: BTreeSet<JobId>,
+    /// Who waits for a `Clear`.
+    askers: BTreeMap<JobId, NodeId>,
+    sent: BTreeMap<JobId, (TransferStep, Time)>,
+    /// On a replica: the primary's ledger, until the data before it has arrived.
+    offered: Option<Ledger>,
+    /// On a replica: when another shard last waited for this one's answer.
+    asked: Option<Time>,
+}
+
+impl Transfers {
+    pub fn offer(&mut self, sender: NodeId, myself: &Node, ledger: &Ledger) {
+        if myself.primary() == Some(sender) && ledger.version != 0 {
+            self.offered = Some(ledger.clone());
+        }
+    }
+}
+
+impl Cluster {
+    /// Whether this node could send `slots` to `target` now.
+    pub fn check_export(&self, slots: &SlotSet, target: NodeId) -> Result<(), Refusal> {
+        let target = self.check_peer(slots, target)?;
+        if !target.is_ours() {
+            return Err(Refusal::NotRedoubt);
+        }
+        (slots - &self.view.mine).iter().next().map_or(Ok(()), |slot| Err(Refusal::NotOwner(slot)))
+    }
+
+    fn check_peer(&self, slots: &SlotSet, peer: NodeId) -> Result<&Node, Refusal> {
+        let node = self.topology.get(peer).ok_or_else(|| Refusal::UnknownNode(peer.to_string()))?;
+        let by_key = self.topology.migrating.keys().chain(self.topology.importing.keys()).copied().collect();
+        if !self.me().is_primary() || self.is_recovering() {
+            Err(Refusal::NotServing)
+        } else if !node.is_primary() {
+            Err(Refusal::TargetNotPrimary)
+        } else if node.shard == self.me().shard {
+            Err(Refusal::SameShard)
+        } else {
+            (slots & &(&self.moving() | &by_key))
+                .iter()
+                .next()
+                .map_or(Ok(node), |slot| Err(Refusal::Moving(slot)))
+        }
+    }
+
+    /// The slots that are being imported atomically, or are changing owner.
+    pub(super) fn moving(&self) -> SlotSet {
+        self.transfers.receiving.values().fold(self.view.in_transfer.clone(), |all, (_, slots)| &all | slots)
+    }
+
+    /// The slots whose keys are arriving or have arrived, and are not yet this node's to expire or evict.
+    pub fn arriving(&self) -> SlotSet {
+        let sealed = self.vars.ledger.transfers.iter().filter(|transfer| transfer.part == Part::Sealed);
+        sealed.fold(self.moving(), |all, transfer| &all - &transfer.slots)
+    }
+
+    /// Agrees to receive the keys of `slots`. The caller then deletes any that it has.
+    pub fn begin_import(
+        &mut self,
+        now: Time,
+        job: JobId,
+        source: NodeId,
+        slots: SlotSet,
+    ) -> Result<(), Refusal> {
+        self.now = now;
+        let shard = self.check_peer(&slots, source)?.shard;
+        if let Some(slot) = (&slots & &self.view.mine).iter().next() {
+            return Err(Refusal::AlreadyOwner(slot));
+        }
+        self.edit_ledger(|ledger| ledger.copies = &ledger.copies | &slots);
+        self.transfers.receiving.insert(job, (shard, slots));
+        self.settle();
+        Ok(())
+    }
+
+    /// Whether the keys of this import may still be written.
+    pub fn is_receiving(&self, job: JobId) -> bool {
+        self.transfers.receiving.contains_key(&job)
+    }
+
+    /// Holds all further writes to `slots`. The last [`Cluster::observe`] must cover every write made so far.
+    pub fn seal(&mut self, now: Time, job: JobId, target: NodeId, slots: SlotSet) -> Result<(), Refusal> {
+        self.now = now;
+        self.check_export(&slots, target)?;
+        let peer = self.topology.node(target).shard;
+        let transfer = Transfer { job, part: Part::Sealed, peer, slots, offset: self.data.offset };
+        self.edit_ledger(|ledger| ledger.transfers.push(transfer));
+        self.transfers.exports.insert(job, None);
+        self.settle();
+        Ok(())
+    }
+
+    /// The target has applied every write to the sealed slots: change their owner. [`Effect::TransferEnded`] follows.
+    pub fn commit_export(&mut self, now: Time, job: JobId) {
+        self.now = now;
+        self.transfers.exports.entry(job).and_modify(|ordered| *ordered = ordered.or(Some(now)));
+        self.settle();
+    }
+
+    /// Gives up an export or an import, unless its change of owner has begun. Tells whether it did.
+    pub fn withdraw(&mut self, now: Time, job: JobId) -> bool {
+        self.now = now;
+        let may = self.vars.ledger.find(job).is_none() || self.transfers.exports.get(&job) == Some(&None);
+        if may {
+            self.drop_transfer(job);
+            self.settle();
+        }
+        may
+    }
+
+    /// The slots whose keys here are useless copies. Delete them, then call [`Cluster::on_swept`].
+    pub fn leftovers(&self) -> SlotSet {
+        let copies = &self.vars.ledger.copies;
+        if copies.is_empty() || !self.me().is_primary() || self.is_recovering() {
+            return SlotSet::default();
+        }
+        &(copies - &self.view.mine) - &self.moving()
+    }
+
+    /// No key of `slots` is left.
+    pub fn on_swept(&mut self, now: Time, slots: &SlotSet) {
+        self.now = now;
+        self.edit_ledger(|ledger| ledger.copies = &ledger.copies - slots);
+        self.settle();
+    }
+
+    pub(super) fn edit_ledger(&mut self, edit: impl FnOnce(&mut Ledger)) {
+        edit(&mut self.vars.ledger);
+        self.vars.ledger.version = self.rng.u64(1..);
+        self.commit();
+        self.announce(Audience::Shard);
+    }
+
+    /// A replica takes its primary's ledger once it has the writes that came before.
+    pub(super) fn copy_ledger(&mut self) {
+        let has_data =
+            |ledger: &mut Ledger| self.vars.copy == Lineage::Current && self.data.offset >= ledger.offset();
+        if let Some(ledger) =
+            self.transfers.offered.take_if(has_data).filter(|ledger| *ledger != self.vars.ledger)
+        {
+            self.vars.ledger = ledger;
+            self.commit();
+            self.announce(Audience::Shard);
+        }
+    }
+
+    /// Whether every member that could replace this primary holds its ledger. Redis can only show that it has the data.
+    fn is_ledger_shared(&self) -> bool {
+        let ledger = &self.vars.ledger;
+        self.mates().filter(|mate| !mate.is_failed()).all(|mate| {
+            let is_syncing = mate.contact.heard.is_some()
+                && (!mate.has_copy() || mate.condition.contains(Condition::LOADING));
+            let holds_it = if mate.is_ours() {
+                mate.contact.ledger_version == ledger.version
+            } else {
+                mate.offset >= ledger.offset()
+            };
+            !mate.is_primary() && (holds_it || is_syncing)
+        })
+    }
+
+    /// Whether this replica's shard needs a primary for a transfer's sake, though it may own no slot.
+    pub(super) fn awaits_transfer(&self) -> bool {
+        !self.vars.ledger.transfers.is_empty()
+            || self.transfers.asked.is_some_and(|at| self.since(at) < self.timeout())
+    }
+
+    /// A new primary cannot know whether its predecessor claimed what it had staged, so it cannot back out.
+    pub(super) fn inherit_transfers(&mut self) {
+        self.transfers = Transfers::default();
+        self.edit_ledger(|ledger| {
+            for transfer in ledger.transfers.iter_mut().filter(|transfer| transfer.part == Part::Staged) {
+                transfer.part = Part::Committed;
+            }
+        });
+    }
+
+    /// A restarted primary knows that it never claimed what is merely staged, and may have lost those keys.
+    pub(super) fn resume_transfers(&mut self) {
+        self.edit_ledger(|ledger| ledger.transfers.retain(|transfer| transfer.part != Part::Staged));
+    }
+
+    /// This node stops being a primary. Its successor has the ledger.
+    pub(super) fn abandon_transfers(&mut self) {
+        let Transfers { receiving, exports, confirmed, .. } = std::mem::take(&mut self.transfers);
+        for job in receiving.into_keys().chain(exports.into_keys()).chain(confirmed) {
+            let sealed = self.vars.ledger.find(job).filter(|transfer| transfer.part == Part::Sealed);
+            let moved = sealed.is_some_and(|transfer| self.has_arrived(transfer));
+            self.outbox.push(Effect::TransferEnded(
+                job,
+                if moved { Ok(()) } else { Err("this node is no longer a primary") },
+            ));
+        }
+    }
+
+    fn has_arrived(&self, sealed: &Transfer) -> bool {
+        !self.me().slots.intersects(&sealed.slots)
+            && self.topology.owners_of(&sealed.slots).any(|owner| owner.shard == sealed.peer)
+    }
+
+    pub(super) fn on_transfer_step(&mut self, from: NodeId, job: JobId, step: TransferStep) {
+        if !self.me().is_primary() {
+            self.transfers.asked = Some(self.now);
+            return;
+        }
+        if self.is_recovering() {
+            return;
+        }
+        match (step, self.vars.ledger.find(job).cloned()) {
+            (TransferStep::Clear, Some(transfer)) if transfer.peer == self.topology.node(from).shard => {
+                self.conclude(&transfer)
+            }
+            (TransferStep::Clear, _) | (_, Some(Transfer { part: Part::Sealed, .. })) => {}
+            (TransferStep::Commit, Some(_)) | (_, Some(Transfer { part: Part::Committed, .. })) => {
+                self.transfers.confirmed.insert(job);
+            }
+            (TransferStep::Commit, None)
+                if let Some((peer, slots)) = self.transfers.receiving.remove(&job) =>
+            {
+                let transfer = Transfer { job, part: Part::Staged, peer, slots, offset: self.data.offset };
+                self.edit_ledger(|ledger| ledger.transfers.push(transfer));
+                self.transfers.confirmed.insert(job);
+            }
+            (_, staged) => {
+                if staged.is_some() || self.is_receiving(job) {
+                    self.end_transfer(job, Err("the source gave up"));
+                }
+                self.transfers.askers.insert(job, from);
+            }
+        }
+    }
+
+    pub(super) fn drive_transfers(&mut self) {
+        if !self.me().is_primary()
+            || (self.vars.ledger.transfers.is_empty() && self.transfers.askers.is_empty())
+        {
+            return;
+        }
+        let may_act = self.is_ledger_shared() && self.may_raise_epoch();
+        for (job, asker) in self.transfers.askers.extract_if(.., |_, _| may_act).collect::<Vec<_>>() {
+            self.send(asker, Body::Transfer(job, TransferStep::Clear));
+        }
+        for transfer in self.vars.ledger.transfers.clone() {
+            let job = transfer.job;
+            if self.is_recovering() {
+                return;
+            } else if self.topology.shard(transfer.peer).all(|node| node.replaced) {
+                self.conclude(&transfer);
+            } else if transfer.part == Part::Sealed {
+                match self.transfers.exports.get(&job) {
+                    _ if !self.me().slots.intersects(&transfer.slots) => self.conclude(&transfer),
+                    Some(None) => {}
+                    Some(Some(ordered)) if self.since(*ordered) < self.timeout() => {
+                        if may_act {
+                            self.tell_peer_shard(&transfer, TransferStep::Commit);
+                        }
+                    }
+                    _ => self.tell_peer_shard(&transfer, TransferStep::Query),
+                }
+            } else {
+                // The claim is repeated if the sealed source has since outranked it, as after a failover there.
+                if may_act
+                    && self.transfers.confirmed.contains(&job)
+                    && !(&transfer.slots - &self.me().slots).is_empty()
+                {
+                    self.claim(job, &transfer.slots);
+                }
+                if self.vars.ledger.find(job).is_some_and(|transfer| transfer.part == Part::Committed) {
+                    self.tell_peer_shard(&transfer, TransferStep::Query);
+                }
+            }
+        }
+    }
+
+    fn claim(&mut self, job: JobId, slots: &SlotSet) {
+        for transfer in self.vars.ledger.transfers.iter_mut().filter(|transfer| transfer.job == job) {
+            transfer.part = Part::Committed;
+        }
+        self.take_slots(slots);
+        self.raise_epoch();
+        log::info!("Claiming slots {slots:?} in epoch {}", self.me().config_epoch);
+    }
+
+    /// Ends a transfer that the other shard is done with.
+    fn conclude(&mut self, transfer: &Transfer) {
+        let Transfer { job, slots, .. } = transfer;
+        if transfer.part == Part::Sealed {
+            let outcome =
+                if self.has_arrived(transfer) { Ok(()) } else { Err("the target did not take the slots") };
+            return self.end_transfer(*job, outcome);
+        }
+        if !(slots - &self.me().slots).is_empty() {
+            let shard = self.me().shard;
+            if self
+                .topology
+                .owners_of(slots)
+                .any(|owner| owner.shard != shard && !owner.replaced && owner.claimed().intersects(slots))
+            {
+                return self.end_transfer(*job, Err("the source kept the slots"));
+            }
+            // The source gave them up to this node's predecessor.
+            if !self.may_raise_epoch() {
+                return;
+            }
+            self.claim(*job, slots);
+        }
+        self.end_transfer(*job, Ok(()));
+    }
+
+    fn end_transfer(&mut self, job: JobId, outcome: Result<(), &'static str>) {
+        self.drop_transfer(job);
+        self.outbox.push(Effect::TransferEnded(job, outcome));
+    }
+
+    fn drop_transfer(&mut self, job: JobId) {
+        self.transfers.receiving.remove(&job);
+        self.transfers.exports.remove(&job);
+        self.transfers.confirmed.remove(&job);
+        self.transfers.sent.remove(&job);
+        self.view.stale = true;
+        if self.vars.ledger.find(job).is_some() {
+            let mine = self.me().slots.clone();
+            self.edit_ledger(|ledger| {
+                ledger.transfers.retain(|transfer| transfer.job != job);
+                ledger.copies = &ledger.copies - &mine;
+            });
+        }
+    }
+
+    /// Tells every member, since its primary may have changed unheard, and a replica may need a reason to stand.
+    fn tell_peer_shard(&mut self, transfer: &Transfer, step: TransferStep) {
+        if self
+            .transfers
+            .sent
+            .get(&transfer.job)
+            .is_some_and(|&(last, at)| last == step && self.since(at) < TICK)
+        {
+            return;
+        }
+        self.transfers.sent.insert(transfer.job, (step, self.now));
+        let members = self.topology.shard(transfer.peer).filter(|node| node.is_ours());
+        for id in members.map(|node| node.id).collect::<Vec<_>>() {
+            self.send(id, Body::Transfer(transfer.job, step));
+        }
+    }
+
+    /// Repeats whatever may have been lost with a link.
+    pub(super) fn repeat_requests(&mut self) {
+        self.repeat_handover_requests();
+        self.repeat_yield();
+        let is_waiting = !self.vars.ledger.transfers.is_empty() || !self.transfers.askers.is_empty();
+        if is_waiting && self.me().is_primary() && !self.is_ledger_shared() {
+            for id in self.view.mates.clone() {
+                self.ping(id);
+            }
+        }
+    }
+}
