@@ -23,6 +23,14 @@ pub enum SyncRequest {
     Psync { id: Option<ReplicationId>, next: i64, failover: bool },
 }
 
+impl SyncRequest {
+    /// Reads PSYNC's arguments. None if `next` is not a number.
+    pub fn psync(id: &[u8], next: &[u8], options: &[&[u8]]) -> Option<Self> {
+        let failover = options.first().is_some_and(|option| option.eq_ignore_ascii_case(b"failover"));
+        Some(Self::Psync { id: ReplicationId::parse(id), next: number(next)?, failover })
+    }
+}
+
 /// Why a replica is turned away. It displays as the error that goes on the wire.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SyncError {
