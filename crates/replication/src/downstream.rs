@@ -9,6 +9,7 @@ use std::time::Duration;
 use log::{info, warn};
 use redoubt_resp::command_bytes;
 
+use crate::allowance::Allowance;
 use crate::backlog::Backlog;
 use crate::{Effect, Event, History, Offset, Replica, ReplicaId, ReplicaState, Replication, ReplicationId};
 
@@ -65,9 +66,7 @@ impl Replication {
         let Some(backlog) = &mut self.backlog else { return };
         backlog.append(bytes);
         self.offset += bytes.len() as u64;
-        for replica in self.downstream.replicas.values_mut() {
-            replica.note_write(self.offset, bytes.len() as u64);
-        }
+        self.note_write(bytes.len() as u64);
         self.enforce_buffer_limits(now);
         self.trim_backlog();
     }
@@ -93,6 +92,9 @@ impl Replication {
         if let Some(replica) = self.downstream.replicas.get_mut(&id) {
             replica.sent += length as u64;
             assert!(replica.sent <= self.offset, "more was sent than the stream holds");
+            if replica.sent == self.offset && replica.is_online() {
+                replica.allowance = Allowance::default();
+            }
         }
         self.trim_backlog();
     }
@@ -141,6 +143,9 @@ impl Replication {
         // It cannot hold what it was never sent, so such a claim counts toward nothing.
         if offset > replica.sent {
             return;
+        }
+        if offset > replica.acknowledged {
+            replica.allowance.note_progress(now);
         }
         replica.has_acknowledged = true;
         replica.acknowledged = replica.acknowledged.max(offset);
@@ -211,25 +216,6 @@ impl Replication {
         self.backlog.as_ref().map_or(0, Backlog::memory_usage)
     }
 
-    fn enforce_buffer_limits(&mut self, now: Duration) {
-        let (offset, limit, backlog_size) =
-            (self.offset, self.settings.buffer_limit, self.settings.backlog_size);
-        let mut overrun = Vec::new();
-        for replica in self.downstream.replicas.values_mut().filter(|replica| replica.holds_stream()) {
-            if replica.overruns(now, offset, limit, backlog_size) {
-                warn!(
-                    "Replica {} scheduled to be closed ASAP for overcoming of output buffer limits.",
-                    replica.address
-                );
-                overrun.push(replica.id);
-            }
-        }
-        for id in overrun {
-            self.statistics.buffer_overruns += 1;
-            self.drop_replica(id);
-        }
-    }
-
     pub(crate) fn tick_downstream(&mut self, now: Duration) {
         self.drop_silent_replicas(now);
         self.enforce_buffer_limits(now);
@@ -278,6 +264,7 @@ impl Replication {
         let replica = self.downstream.replicas.get_mut(&id);
         if let Some(replica) = replica.filter(|replica| !replica.has_acknowledged && replica.holds_stream()) {
             replica.last_activity = now;
+            replica.allowance.note_progress(now);
         }
     }
 

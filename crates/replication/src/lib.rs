@@ -8,6 +8,7 @@
 //! could add to a history that another node might also add to, it takes a new ID first.
 
 mod address;
+mod allowance;
 mod backlog;
 mod downstream;
 mod effect;

@@ -68,7 +68,7 @@ pub enum PromotionKind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
     Accept,
-    /// Neither run nor refuse it until the pause ends.
+    /// Neither run nor refuse it for now.
     Hold,
     Refuse(Refusal),
 }
@@ -358,6 +358,8 @@ impl Replication {
             }
         } else if self.good_replicas(now).is_some_and(|good| good < self.settings.min_replicas) {
             Admission::Refuse(Refusal::TooFewReplicas)
+        } else if self.outpaces_a_replica(now) {
+            Admission::Hold
         } else {
             Admission::Accept
         }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::{Address, BufferLimit, Offset, number, printable};
+use crate::allowance::Allowance;
+use crate::{Address, Offset, number, printable};
 
 /// Names a replica's connection. The driver chooses it, and never uses one twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -41,9 +42,7 @@ pub struct Replica {
     pub(crate) sent: Offset,
     /// When it entered its state, or last acknowledged or took part of a snapshot.
     pub(crate) last_activity: Duration,
-    pub(crate) over_soft_limit_since: Option<Duration>,
-    /// The end and the size of the largest single write that it has yet to be sent.
-    pub(crate) largest_write: (Offset, u64),
+    pub(crate) allowance: Allowance,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -117,8 +116,7 @@ impl Replica {
             has_acknowledged: false,
             sent: 0,
             last_activity: Duration::ZERO,
-            over_soft_limit_since: None,
-            largest_write: (0, 0),
+            allowance: Allowance::default(),
         }
     }
 
@@ -179,33 +177,6 @@ impl Replica {
             _ if capability.eq_ignore_ascii_case("psync2") => self.learns_new_ids = true,
             _ if capability == "redoubt" => self.is_redoubt = true,
             _ => {}
-        }
-    }
-
-    /// Whether it holds more unsent stream than `limit` allows, with the stream at `offset`.
-    ///
-    /// The largest single write is not counted. No replica could take one that is bigger than the
-    /// limit in time, so each such write would cost a full sync. Nor is a limit below the backlog's
-    /// size applied, since that much is kept anyway.
-    pub(crate) fn overruns(
-        &mut self,
-        now: Duration,
-        offset: Offset,
-        limit: BufferLimit,
-        backlog_size: u64,
-    ) -> bool {
-        let (end, size) = self.largest_write;
-        let unsent = offset - self.sent - size.min(end.saturating_sub(self.sent));
-        let exceeds = |limit: u64| limit > 0 && unsent > limit.max(backlog_size);
-        self.over_soft_limit_since = exceeds(limit.soft).then(|| self.over_soft_limit_since.unwrap_or(now));
-        exceeds(limit.hard) || self.over_soft_limit_since.is_some_and(|since| now - since > limit.soft_period)
-    }
-
-    /// Notes a write of `size` bytes that took the stream to `end`.
-    pub(crate) fn note_write(&mut self, end: Offset, size: u64) {
-        let (largest_end, largest) = self.largest_write;
-        if size > largest.min(largest_end.saturating_sub(self.sent)) {
-            self.largest_write = (end, size);
         }
     }
 }

@@ -216,6 +216,7 @@ impl Replication {
             let Some(replica) = self.downstream.replicas.get_mut(id) else { continue };
             replica.sent = self.offset;
             replica.enter(now, ReplicaState::Preparing);
+            replica.allowance = Allowance::for_full_sync(now);
             if !replica.legacy {
                 let line = format!("+FULLRESYNC {} {}\r\n", self.history.id, self.offset);
                 self.effects.push_back(Effect::SendToReplica(*id, line.into_bytes()));
@@ -227,6 +228,7 @@ impl Replication {
     pub fn snapshot_progressed(&mut self, now: Duration, id: ReplicaId) {
         if let Some(replica) = self.downstream.replicas.get_mut(&id) {
             replica.enter(now, ReplicaState::ReceivingSnapshot);
+            replica.allowance.note_progress(now);
         }
     }
 

@@ -43,6 +43,8 @@ pub struct Settings {
     pub sync_batch: usize,
     /// `client-output-buffer-limit replica`.
     pub buffer_limit: BufferLimit,
+    /// `repl-sync-pacing`: whether writes slow down rather than overrun the buffer of a replica in a full sync.
+    pub pacing: bool,
 }
 
 /// How much unsent stream a replica may hold in memory. Zero turns a limit off.
@@ -75,6 +77,7 @@ impl Default for Settings {
             diskless: true,
             sync_delay: Duration::ZERO,
             sync_batch: 0,
+            pacing: true,
             buffer_limit: BufferLimit {
                 hard: 256 << 20,
                 soft: 64 << 20,
