@@ -177,6 +177,12 @@ impl Replication {
     }
 
     pub(crate) fn point_at(&mut self, now: Duration, primary: Address) {
+        self.stand_by(now, primary);
+        self.dial(now);
+    }
+
+    /// Becomes a replica of `primary` that does not dial it before `follow`.
+    pub fn stand_by(&mut self, now: Duration, primary: Address) {
         if self.id_is_private
             && let Some((id, offset)) = self.history.previous
             && offset == self.offset
@@ -191,7 +197,6 @@ impl Replication {
         (self.closed, self.lease, self.promotion, self.id_is_private) = (false, None, None, false);
         self.downstream.forget_heartbeats();
         self.emit(Event::RoleChanged);
-        self.dial(now);
     }
 
     /// Becomes the primary, unless it is one.
