@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use log::{info, warn};
 
+use crate::allowance::Allowance;
 use crate::handshake::{deployment_conflict, identity_words};
 use crate::{
     Effect, Event, Framing, LinkState, Offset, Position, PromotionKind, Replica, ReplicaId, ReplicaState,
