@@ -1,6 +1,6 @@
 //! Writes replies straight into a connection's output buffer, in the protocol that it speaks.
 
-use crate::format_f64;
+use crate::{Frame, format_f64};
 
 /// The protocol version chosen with HELLO.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -210,6 +210,30 @@ impl Reply {
     /// The header of `len` pairs that annotate the next reply. RESP2 has no such thing.
     pub fn attributes(&mut self, len: usize) {
         put_header(&mut self.bytes, b'|', len);
+    }
+
+    /// A whole value that was built beforehand.
+    pub fn frame(&mut self, frame: &Frame) {
+        match frame {
+            Frame::Simple(text) => self.simple(text),
+            Frame::Error(text) => self.error(text),
+            Frame::Integer(value) => self.integer(*value),
+            Frame::Bulk(bytes) => self.bulk(bytes),
+            Frame::Null => self.null(),
+            Frame::NullArray => self.null_array(),
+            Frame::Double(value) => self.double(*value),
+            Frame::Boolean(value) => self.boolean(*value),
+            Frame::BigNumber(digits) => self.big_number(digits.as_bytes()),
+            Frame::Verbatim { format, text } => self.verbatim(*format, text),
+            Frame::Array(items) => self.array(items.len()),
+            Frame::Set(items) => self.set(items.len()),
+            Frame::Push(items) => self.push(items.len()),
+            Frame::Map(pairs) => {
+                self.map(pairs.len());
+                pairs.iter().flat_map(|(name, value)| [name, value]).for_each(|item| self.frame(item));
+            }
+        }
+        frame.as_array().into_iter().flatten().for_each(|item| self.frame(item));
     }
 
     /// Marks where an aggregate starts, for when its length is known only after its elements.
