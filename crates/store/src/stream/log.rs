@@ -211,7 +211,7 @@ impl Log {
     }
 
     /// How many entries were ever added up to and including `id`, where that is known without counting.
-    pub(super) fn added_through(&self, id: StreamId) -> Option<u64> {
+    pub fn added_through(&self, id: StreamId) -> Option<u64> {
         let History { last_id, entries_added, max_deleted_id } = self.history;
         if entries_added == 0 || (self.is_empty() && id <= last_id) {
             return Some(entries_added);
