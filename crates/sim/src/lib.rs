@@ -9,6 +9,8 @@ mod kernel;
 #[cfg(test)]
 mod replication;
 mod seeds;
+#[cfg(test)]
+mod sentinel;
 mod writer;
 
 pub use data_node::{DATA_PORT, Data, DataNode, Server, Storage, Supervisor, Verdict};

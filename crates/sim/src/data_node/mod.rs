@@ -137,7 +137,7 @@ impl DataNode {
 }
 
 /// The words and the length of the command at the front of `input`, if it is whole. A bare newline has no words.
-fn next_command(input: &[u8]) -> Option<(Vec<&[u8]>, usize)> {
+pub(crate) fn next_command(input: &[u8]) -> Option<(Vec<&[u8]>, usize)> {
     let mut words = Vec::new();
     let parsed = RequestParser::default().parse(input, RequestLimits::MaxBulk(usize::MAX >> 8), &mut words);
     match parsed.expect("peers speak RESP") {
