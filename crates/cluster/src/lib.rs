@@ -1,12 +1,13 @@
 //! Redis Cluster as a state machine: slots, the bus, gossip, elections and slot migration.
 //!
 //! [`Cluster`] has no sockets, clocks or threads. The server and the simulator both feed it time, link events,
-//! [`Packet`]s and the state of the local data, and carry out the [`Effect`]s it returns. `docs/cluster.md`
+//! and [`Packet`]s, let it steer replication, and carry out the [`Effect`]s it returns. `docs/cluster.md`
 //! explains the protocols.
 
 mod ids;
 mod ledger;
 mod machine;
+pub mod migration;
 mod node;
 mod nodes_conf;
 mod secret;
@@ -18,7 +19,7 @@ pub mod wire;
 
 pub use ids::{Epoch, JobId, LinkId, NodeId, SaveId, ShardId};
 pub use machine::{
-    Access, Boot, Cluster, Data, Effect, FailoverMode, LinkInfo, Refusal, Route, SetSlot, State, Upstream,
+    Access, Boot, Cluster, Contents, Effect, FailoverMode, LinkInfo, Refusal, Route, SetSlot, State,
 };
 pub use node::{Address, Health, Node, Role};
 pub use nodes_conf::{NodesConf, ParseError, Promotion, PromotionKind};

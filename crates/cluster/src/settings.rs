@@ -30,6 +30,8 @@ pub struct Settings {
     pub allow_replica_migration: bool,
     /// `cluster-migration-barrier`.
     pub migration_barrier: usize,
+    /// How many bytes of writes may wait for the target of an atomic migration.
+    pub migration_buffer_limit: Option<usize>,
     /// `cluster-replica-no-failover`.
     pub no_failover: bool,
     /// `cluster-voters`.
@@ -64,6 +66,7 @@ impl Settings {
             require_full_coverage: true,
             allow_replica_migration: true,
             migration_barrier: 1,
+            migration_buffer_limit: Some(256 << 20),
             no_failover: false,
             voting: Voting::Committed,
             fast_failover: true,

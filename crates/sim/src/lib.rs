@@ -4,6 +4,8 @@
 //! decides everything, so a failure replays exactly. A [`Process`] stands in for the server's shell:
 //! [`Server`] is the one for data nodes, and [`Writer`] is a client that remembers what it was promised.
 
+#[cfg(test)]
+mod cluster;
 mod data_node;
 mod kernel;
 #[cfg(test)]

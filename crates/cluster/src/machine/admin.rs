@@ -4,7 +4,7 @@ use super::Cluster;
 use super::gossip::Audience;
 use super::receive::BAN;
 use crate::nodes_conf::Vars;
-use crate::{Address, Epoch, Node, NodeId, Role, ShardId, Slot, SlotSet, Time, Topology};
+use crate::{Address, Epoch, JobId, Node, NodeId, Role, ShardId, Slot, SlotSet, Time, Topology};
 
 /// Why a command is refused. Where Redis has a wording it is kept, since tools match on it.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -32,6 +32,10 @@ pub enum Refusal {
     SlotHasKeys(Slot),
     #[error("Slot {0} is already being migrated")]
     Moving(Slot),
+    #[error("Slot migration {0} has run before")]
+    RepeatedJob(JobId),
+    #[error("Replica {0} of the target is not in sync: wait for it, or remove it with CLUSTER FORGET")]
+    ReplicaAbsent(String),
     #[error("Slots can only be migrated by a master that is serving")]
     NotServing,
     #[error("Slots can only be migrated to another shard")]

@@ -215,10 +215,6 @@ impl Cluster {
         };
         sample.take(MIN_GOSSIP.max(self.topology.nodes().len() / 10)).chain(unhealthy).map(entry).collect()
     }
-
-    pub(super) fn unix_millis(&self, at: Time) -> u64 {
-        (self.unix_origin + at).as_millis() as u64
-    }
 }
 
 fn flags_of(node: &Node) -> NodeFlags {

@@ -76,6 +76,11 @@ impl Handover {
         self.stop.is_some()
     }
 
+    /// Whether this replica is after a promotion.
+    pub fn is_requested(&self) -> bool {
+        self.request.is_some()
+    }
+
     /// The request of `replica` that writes are paused for.
     pub fn paused_for(&self, replica: NodeId) -> Option<u64> {
         self.pause.as_ref().filter(|pause| pause.replica == replica).map(|pause| pause.sequence)
@@ -134,7 +139,7 @@ impl Cluster {
     }
 
     /// Whether writes must wait, and the replication offset stand still.
-    pub fn pauses_writes(&self) -> bool {
+    pub(super) fn pauses_writes(&self) -> bool {
         self.handover.pause.is_some()
             || (self.handover.stop.as_ref().is_some_and(|stop| stop.paused) && self.me().is_primary())
     }

@@ -19,6 +19,7 @@ mod recovery;
 mod replicas;
 mod report;
 mod routing;
+mod steering;
 mod transfer;
 mod view;
 
@@ -29,9 +30,12 @@ pub use admin::{Refusal, SetSlot};
 pub use handover::FailoverMode;
 pub use links::LinkInfo;
 pub use outbox::Effect;
-pub use replicas::Upstream;
 pub use report::State;
 pub use routing::{Access, Route};
+pub use steering::Contents;
+
+use replicas::Upstream;
+use steering::Data;
 
 use crate::node::Kind;
 use crate::nodes_conf::{Lineage, Text, Vars};
@@ -62,6 +66,10 @@ pub struct Cluster {
     proposer: Option<reconfigure::Proposer>,
     transfers: transfer::Transfers,
     upstream: Upstream,
+    /// Where replication was last pointed.
+    steered: Option<Upstream>,
+    /// Whether replication was last told to pause writes.
+    draining: bool,
     /// When the data was last known to be the shard's latest. `None` after a restart, until a primary confirms it.
     fresh_at: Option<Time>,
     /// Since when another primary of this shard has owned slots beside this one.
@@ -83,27 +91,8 @@ pub struct Boot {
     pub unix_origin: Duration,
 }
 
-/// The state of the local data, as replication and the keyspace have it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Data {
-    /// The replication offset.
-    pub offset: u64,
-    /// Whether there is any key.
-    pub has_keys: bool,
-    /// Whether the data has a known place in a replication history.
-    pub has_history: bool,
-    /// Whether a file or a full sync is being loaded.
-    pub loading: bool,
-    /// Whether the link to the primary is in use, if only for a sync.
-    pub connected: bool,
-    /// When the primary was last heard, if the link to it is up.
-    pub linked: Option<Time>,
-    /// Whether the pause that [`Cluster::pauses_writes`] asked for is in force, so that `offset` is final.
-    pub paused: bool,
-}
-
 impl Cluster {
-    /// Starts a node, as it was saved or as a new one. It counts as loading until [`Cluster::observe`] says otherwise.
+    /// Starts a node, as it was saved or as a new one. It counts as loading until [`Cluster::supervise`] says otherwise.
     pub fn new(now: Time, boot: Boot, settings: Settings, saved: Option<NodesConf>) -> Self {
         let seed = secret::derive(&boot.seed, 0);
         let mut rng = fastrand::Rng::with_seed(u64::from_be_bytes(seed.as_chunks().0[0]));
@@ -121,7 +110,7 @@ impl Cluster {
             node.contact.promised = Some(now);
         }
         let mut cluster = Self {
-            recovery: recovery::Recovery::new(now, &settings, &topology, &vars),
+            recovery: recovery::Recovery::new(now, &topology, &vars),
             settings: settings.clone(),
             topology,
             vars,
@@ -136,7 +125,9 @@ impl Cluster {
             handover: handover::Handover::default(),
             proposer: None,
             transfers: transfer::Transfers::default(),
-            upstream: Upstream::Detached,
+            upstream: Upstream::None,
+            steered: None,
+            draining: false,
             fresh_at: None,
             split_since: None,
             boot: rng.u64(..),
@@ -175,24 +166,6 @@ impl Cluster {
         self.settle();
     }
 
-    /// Tells the node the state of its data. Call it before any other input whenever that may have changed.
-    pub fn observe(&mut self, now: Time, data: Data) {
-        if data == self.data {
-            return;
-        }
-        self.now = now;
-        self.data = data;
-        self.check_restored_data();
-        if data.linked.is_some() && !self.me().is_primary() {
-            self.fresh_at = data.linked;
-            if self.vars.copy != Lineage::Current {
-                self.vars.copy = Lineage::Current;
-                self.changed();
-            }
-        }
-        self.settle();
-    }
-
     /// When [`Cluster::on_deadline`] is due.
     pub fn next_deadline(&self) -> Time {
         let election = self.campaign.as_ref().and_then(|campaign| campaign.deadline(self.now));
@@ -224,6 +197,11 @@ impl Cluster {
         self.now = now;
         self.outbox.on_saved(save);
         self.settle();
+    }
+
+    /// Whether every change that a crash must not undo is on disk.
+    pub fn is_saved(&self) -> bool {
+        self.outbox.is_durable()
     }
 
     /// The next thing to do. Drain these after every input.
@@ -297,15 +275,18 @@ impl Cluster {
         ] {
             condition.set(flag, set);
         }
-        let offset = self.data.offset;
         let myself = self.topology.myself_mut();
-        myself.offset = offset;
         let changed = std::mem::replace(&mut myself.condition, condition) ^ condition;
         if !(changed - Condition::KEYS - Condition::BEREFT - Condition::LINKED).is_empty() {
             self.announce(gossip::Audience::Everyone);
         } else if !(changed - Condition::KEYS).is_empty() {
             self.announce(gossip::Audience::Watched);
         }
+    }
+
+    /// The Unix time of `at`, in milliseconds.
+    pub fn unix_millis(&self, at: Time) -> u64 {
+        (self.unix_origin + at).as_millis() as u64
     }
 
     fn me(&self) -> &Node {

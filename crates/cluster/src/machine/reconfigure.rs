@@ -35,6 +35,11 @@ impl Cluster {
         counts.values().max().is_some_and(|most| 2 * most < self.view.electorate.len())
     }
 
+    /// Whether the voters are as good a set as this cluster can have.
+    pub fn are_voters_settled(&self) -> bool {
+        !self.view.uniform || self.next_voters().is_none()
+    }
+
     pub(super) fn adopt_voters(&mut self, set: &VoterSet) {
         if *set > self.vars.voters.set && set.members.is_sorted() {
             log::debug!("The voters are now {:?} (version {})", set.members, set.version);

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::Cluster;
 use crate::nodes_conf::{Lineage, Vars};
 use crate::wire::{Body, Condition};
-use crate::{Node, NodeId, Promotion, PromotionKind, Settings, Time, Topology};
+use crate::{Node, NodeId, Promotion, PromotionKind, Time, Topology};
 
 /// How long a restarted primary listens for news of a successor, unless every node has spoken sooner.
 const LISTEN: Duration = Duration::from_secs(2);
@@ -25,18 +25,21 @@ pub(super) struct Recovery {
 
 struct Wait {
     since: Time,
-    /// No replica can hold more, or the rule is turned off.
-    trusted: bool,
+    /// The files reach the offset at which the last process stopped, so no replica can hold more.
+    complete: bool,
     yielding: bool,
 }
 
 impl Recovery {
-    pub fn new(now: Time, settings: &Settings, topology: &Topology, vars: &Vars) -> Self {
+    pub fn new(now: Time, topology: &Topology, vars: &Vars) -> Self {
         let me = topology.myself();
         let in_charge = me.is_primary() && (me.owns_slots() || !vars.ledger.transfers.is_empty());
-        let wait =
-            in_charge.then_some(Wait { since: now, trusted: !settings.restart_guard, yielding: false });
+        let wait = in_charge.then_some(Wait { since: now, complete: false, yielding: false });
         Self { restored: false, lost_data: false, wait }
+    }
+
+    pub fn is_restored(&self) -> bool {
+        self.restored
     }
 
     pub fn is_yielding(&self) -> bool {
@@ -66,7 +69,8 @@ impl Cluster {
     /// Save [`Cluster::nodes_conf`] afterwards.
     pub fn record_final_offset(&mut self) {
         if self.me().is_primary() && !self.is_recovering() {
-            self.vars.final_offset = Some(if self.data.has_keys { self.data.offset } else { 0 });
+            // Keys can predate the counting of writes, and an empty restart is at offset 0 too.
+            self.vars.final_offset = Some(if self.data.has_keys { self.data.offset.max(1) } else { 0 });
         }
     }
 
@@ -77,7 +81,7 @@ impl Cluster {
         }
         let is_complete = self.vars.final_offset.take().is_some_and(|offset| self.data.offset >= offset);
         if let Some(wait) = &mut self.recovery.wait {
-            wait.trusted |= is_complete;
+            wait.complete = is_complete;
         }
         if !self.data.has_keys && !self.data.has_history {
             self.recovery.lost_data = !is_complete;
@@ -88,8 +92,11 @@ impl Cluster {
 
     /// The members of the shard that a restarted primary has yet to hear from.
     pub(super) fn awaited(&self) -> impl Iterator<Item = &Node> {
-        let asks = self.recovery.wait.as_ref().is_some_and(|wait| !wait.trusted);
-        self.mates().filter(move |mate| asks && !self.has_reported(mate))
+        self.mates().filter(|mate| self.must_ask_shard() && !self.has_reported(mate))
+    }
+
+    fn must_ask_shard(&self) -> bool {
+        self.settings.restart_guard && self.recovery.wait.as_ref().is_some_and(|wait| !wait.complete)
     }
 
     fn has_reported(&self, mate: &Node) -> bool {
@@ -112,8 +119,8 @@ impl Cluster {
         let Some(wait) = self.recovery.wait.as_ref().filter(|_| self.recovery.restored) else {
             return self.adopt_own_data();
         };
-        let yielding =
-            !wait.trusted && self.mates().any(|mate| self.has_reported(mate) && self.holds_more(mate));
+        let yielding = self.must_ask_shard()
+            && self.mates().any(|mate| self.has_reported(mate) && self.holds_more(mate));
         let has_listened =
             self.since(wait.since) >= LISTEN || self.topology.peers().all(|node| node.contact.confirmed);
         if yielding != wait.yielding {

@@ -14,32 +14,28 @@ const ORPHAN_DELAY: Duration = Duration::from_secs(5);
 
 /// Where a node's data comes from.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Upstream {
+pub(super) enum Upstream {
     /// Nowhere: it is a primary.
     None,
     /// It is a replica, and must not dial: a sync with whatever now listens at its primary's address could erase the
     /// shard's last copy.
-    Detached,
+    Detached(Address),
     /// It is a replica, and the bus has found its primary serving at this address.
     At(Address),
 }
 
 impl Cluster {
-    /// Where replication must point.
-    pub fn upstream(&self) -> &Upstream {
-        &self.upstream
-    }
-
     pub(super) fn choose_upstream(&mut self) {
-        let usable = |primary: &&Node| {
+        let is_usable = |primary: &Node| {
             let in_use =
                 self.data.connected && matches!(&self.upstream, Upstream::At(at) if *at == primary.address);
-            in_use || (primary.contact.confirmed && !primary.condition.contains(Condition::RECOVERING))
+            let serves = primary.contact.confirmed && !primary.condition.contains(Condition::RECOVERING);
+            in_use || (serves && self.recovery.is_restored())
         };
-        self.upstream = match self.topology.my_primary().filter(usable) {
-            Some(primary) => Upstream::At(primary.address.clone()),
-            None if self.me().is_primary() => Upstream::None,
-            None => Upstream::Detached,
+        self.upstream = match self.topology.my_primary() {
+            _ if self.me().is_primary() => Upstream::None,
+            Some(primary) if is_usable(primary) => Upstream::At(primary.address.clone()),
+            primary => Upstream::Detached(primary.map(|node| node.address.clone()).unwrap_or_default()),
         };
     }
 
@@ -68,7 +64,7 @@ impl Cluster {
         (myself.role, myself.shard) = (Role::Replica(Some(primary)), shard);
         self.topology.node_mut(primary).wants_replica = true;
         (self.vars.promotion, self.campaign) = (None, None);
-        (self.upstream, self.data.linked, self.data.connected) = (Upstream::Detached, None, false);
+        (self.data.linked, self.data.connected) = (None, false);
         self.handover.end();
         self.recovery.end();
         self.commit();

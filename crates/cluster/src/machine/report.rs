@@ -61,13 +61,9 @@ impl Cluster {
             || now.saturating_sub(fresh_at) < 3 * self.timeout()
     }
 
-    /// Whether this node has joined a cluster and is in sync with it.
+    /// Whether this node has a part in a shard, and is in sync with it.
     pub fn is_ready(&self, now: Time) -> bool {
-        match self.state(now) {
-            State::Serving | State::Following => true,
-            State::Unassigned => self.topology.nodes().len() > 1 && !self.data.loading,
-            _ => false,
-        }
+        matches!(self.state(now), State::Serving | State::Following)
     }
 
     /// The highest epoch that this node has seen.
@@ -164,6 +160,7 @@ impl Cluster {
             &self.awaited().map(|node| escape(&node.label())).collect::<Vec<_>>().join(","),
         )?;
         field("voters", &self.voters().len())?;
+        field("voters_settled", &u8::from(self.are_voters_settled()))?;
         field("voters_survive_domain_loss", &u8::from(self.voters_survive_domain_loss()))?;
         field("promotion_kind", &promotion.map_or("none", |promotion| promotion.kind.name()))?;
         field("promotion_epoch", &promotion.map_or(Epoch(0), |promotion| promotion.epoch))?;

@@ -38,6 +38,10 @@ pub(super) struct Transfers {
 }
 
 impl Transfers {
+    pub fn is_offered(&self) -> bool {
+        self.offered.is_some()
+    }
+
     pub fn offer(&mut self, sender: NodeId, myself: &Node, ledger: &Ledger) {
         if myself.primary() == Some(sender) && ledger.version != 0 {
             self.offered = Some(ledger.clone());
@@ -47,12 +51,16 @@ impl Transfers {
 
 impl Cluster {
     /// Whether this node could send `slots` to `target` now.
-    pub fn check_export(&self, slots: &SlotSet, target: NodeId) -> Result<(), Refusal> {
+    pub(crate) fn check_export(&self, slots: &SlotSet, target: NodeId) -> Result<(), Refusal> {
         let target = self.check_peer(slots, target)?;
         if !target.is_ours() {
             return Err(Refusal::NotRedoubt);
         }
         (slots - &self.view.mine).iter().next().map_or(Ok(()), |slot| Err(Refusal::NotOwner(slot)))
+    }
+
+    pub(crate) fn new_job_id(&mut self) -> JobId {
+        JobId::random(&mut self.rng)
     }
 
     fn check_peer(&self, slots: &SlotSet, peer: NodeId) -> Result<&Node, Refusal> {
@@ -84,7 +92,7 @@ impl Cluster {
     }
 
     /// Agrees to receive the keys of `slots`. The caller then deletes any that it has.
-    pub fn begin_import(
+    pub(crate) fn begin_import(
         &mut self,
         now: Time,
         job: JobId,
@@ -95,6 +103,9 @@ impl Cluster {
         let shard = self.check_peer(&slots, source)?.shard;
         if let Some(slot) = (&slots & &self.view.mine).iter().next() {
             return Err(Refusal::AlreadyOwner(slot));
+        }
+        if let Some(mate) = self.absent_mate() {
+            return Err(Refusal::ReplicaAbsent(mate.label()));
         }
         self.edit_ledger(|ledger| ledger.copies = &ledger.copies | &slots);
         self.transfers.receiving.insert(job, (shard, slots));
@@ -107,8 +118,14 @@ impl Cluster {
         self.transfers.receiving.contains_key(&job)
     }
 
-    /// Holds all further writes to `slots`. The last [`Cluster::observe`] must cover every write made so far.
-    pub fn seal(&mut self, now: Time, job: JobId, target: NodeId, slots: SlotSet) -> Result<(), Refusal> {
+    /// Holds all further writes to `slots`. The last [`Cluster::supervise`] must cover every write made so far.
+    pub(crate) fn seal(
+        &mut self,
+        now: Time,
+        job: JobId,
+        target: NodeId,
+        slots: SlotSet,
+    ) -> Result<(), Refusal> {
         self.now = now;
         self.check_export(&slots, target)?;
         let peer = self.topology.node(target).shard;
@@ -120,14 +137,14 @@ impl Cluster {
     }
 
     /// The target has applied every write to the sealed slots: change their owner. [`Effect::TransferEnded`] follows.
-    pub fn commit_export(&mut self, now: Time, job: JobId) {
+    pub(crate) fn commit_export(&mut self, now: Time, job: JobId) {
         self.now = now;
         self.transfers.exports.entry(job).and_modify(|ordered| *ordered = ordered.or(Some(now)));
         self.settle();
     }
 
     /// Gives up an export or an import, unless its change of owner has begun. Tells whether it did.
-    pub fn withdraw(&mut self, now: Time, job: JobId) -> bool {
+    pub(crate) fn withdraw(&mut self, now: Time, job: JobId) -> bool {
         self.now = now;
         let may = self.vars.ledger.find(job).is_none() || self.transfers.exports.get(&job) == Some(&None);
         if may {
@@ -173,19 +190,28 @@ impl Cluster {
         }
     }
 
-    /// Whether every member that could replace this primary holds its ledger. Redis can only show that it has the data.
-    fn is_ledger_shared(&self) -> bool {
+    /// Whether `mate` holds this primary's ledger. Redis can only show that it has the data.
+    fn holds_ledger(&self, mate: &Node) -> bool {
         let ledger = &self.vars.ledger;
-        self.mates().filter(|mate| !mate.is_failed()).all(|mate| {
-            let is_syncing = mate.contact.heard.is_some()
-                && (!mate.has_copy() || mate.condition.contains(Condition::LOADING));
-            let holds_it = if mate.is_ours() {
-                mate.contact.ledger_version == ledger.version
-            } else {
-                mate.offset >= ledger.offset()
-            };
-            !mate.is_primary() && (holds_it || is_syncing)
-        })
+        let holds_it = if mate.is_ours() {
+            mate.contact.ledger_version == ledger.version
+        } else {
+            mate.offset >= ledger.offset()
+        };
+        holds_it && !mate.is_primary()
+    }
+
+    /// Whether every member that could replace this primary now holds its ledger.
+    fn is_ledger_shared(&self) -> bool {
+        let has_nothing =
+            |mate: &Node| mate.contact.heard.is_some() && !mate.has_copy() && !mate.is_primary();
+        self.mates().all(|mate| mate.is_failed() || has_nothing(mate) || self.holds_ledger(mate))
+    }
+
+    /// A member that cannot receive imported keys. Were it promoted later, they would all be lost.
+    fn absent_mate(&self) -> Option<&Node> {
+        self.mates()
+            .find(|mate| !mate.is_ok() || (mate.is_ours() && !mate.condition.contains(Condition::LINKED)))
     }
 
     /// Whether this replica's shard needs a primary for a transfer's sake, though it may own no slot.
@@ -286,6 +312,12 @@ impl Cluster {
                     }
                     _ => self.tell_peer_shard(&transfer, TransferStep::Query),
                 }
+            } else if transfer.part == Part::Staged {
+                if self.absent_mate().is_some() {
+                    self.end_transfer(job, Err("a replica of the target fell out of sync"));
+                } else if may_act && self.mates().all(|mate| self.holds_ledger(mate)) {
+                    self.claim(job, &transfer.slots);
+                }
             } else {
                 // The claim is repeated if the sealed source has since outranked it, as after a failover there.
                 if may_act
@@ -294,9 +326,7 @@ impl Cluster {
                 {
                     self.claim(job, &transfer.slots);
                 }
-                if self.vars.ledger.find(job).is_some_and(|transfer| transfer.part == Part::Committed) {
-                    self.tell_peer_shard(&transfer, TransferStep::Query);
-                }
+                self.tell_peer_shard(&transfer, TransferStep::Query);
             }
         }
     }
