@@ -144,6 +144,13 @@ impl Replication {
                 match handshake.answer(&text, &self.settings, password) {
                     Ok(Step::Wait) => {}
                     Ok(Step::Send(bytes)) => self.effects.push_back(Effect::SendToPrimary(bytes)),
+                    Ok(Step::Done(identity))
+                        if identity.is_redoubt
+                            && self.primary_id.is_some()
+                            && identity.node != self.primary_id =>
+                    {
+                        self.link_lost(now, "Another node than the primary answers at its address");
+                    }
                     Ok(Step::Done(identity)) => {
                         link.identity = identity;
                         self.send_psync();

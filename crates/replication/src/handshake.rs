@@ -33,6 +33,8 @@ enum Question {
 pub(crate) struct Identity {
     pub is_redoubt: bool,
     pub member: Option<String>,
+    /// Its id, if it is in a cluster.
+    pub node: Option<String>,
 }
 
 pub(crate) enum Step {
@@ -161,7 +163,8 @@ fn identify(line: &str, settings: &Settings) -> Result<Identity, HandshakeError>
     match deployment_conflict(settings, field("deployment=")) {
         Some((ours, theirs)) => Err(HandshakeError::OtherDeployment { ours, theirs }),
         None => {
-            Ok(Identity { is_redoubt: true, member: field("member=").map(|name| printable(name.as_bytes())) })
+            let text = |prefix| field(prefix).map(|text| printable(text.as_bytes()));
+            Ok(Identity { is_redoubt: true, member: text("member="), node: text("node=") })
         }
     }
 }

@@ -40,6 +40,9 @@ pub struct Replication {
     pub(crate) synced_to_disk: Option<Offset>,
     /// On a replica, the offset at which the primary last asked for an acknowledgement.
     pub(crate) asked_at: Offset,
+    /// In a cluster, this node's id, and that of the only node that it may copy.
+    pub(crate) node_id: Option<String>,
+    pub(crate) primary_id: Option<String>,
     stopping: bool,
     closed: bool,
     lease: Option<Duration>,
@@ -120,6 +123,8 @@ impl Replication {
             draining: false,
             synced_to_disk: None,
             asked_at: 0,
+            node_id: None,
+            primary_id: None,
             stopping: false,
             closed: false,
             lease: None,
@@ -153,6 +158,11 @@ impl Replication {
         if priority_changed {
             self.report_standing();
         }
+    }
+
+    /// Names this node and its primary as a cluster does. Another of our nodes at the primary's address is not copied.
+    pub fn set_node_ids(&mut self, own: String, primary: Option<String>) {
+        (self.node_id, self.primary_id) = (Some(own), primary);
     }
 
     pub fn next_effect(&mut self) -> Option<Effect> {

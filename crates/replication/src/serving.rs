@@ -93,7 +93,10 @@ impl Replication {
         }
         ReplconfReply::Status(match outcome {
             Err(error) => return ReplconfReply::Error(error),
-            Ok(()) if replica.is_redoubt => format!("OK {}", identity_words(&self.settings).join(" ")),
+            Ok(()) if replica.is_redoubt => {
+                let node = self.node_id.as_ref().map(|id| format!(" node={id}")).unwrap_or_default();
+                format!("OK {}{node}", identity_words(&self.settings).join(" "))
+            }
             Ok(()) => "OK".to_owned(),
         })
     }
