@@ -7,6 +7,8 @@ use crate::{JobId, ShardId, SlotSet};
 pub struct Ledger {
     /// Drawn at random for each change. Replicas echo the version they hold.
     pub version: u64,
+    /// The replication offset at that change. The ledger describes the data from there on.
+    pub offset: u64,
     /// The migrations that have reached their change of owner.
     pub transfers: Vec<Transfer>,
     /// Slots whose keys here are only copies: half imported, or already given away.
@@ -24,8 +26,6 @@ pub struct Transfer {
     pub peer: ShardId,
     /// The slots that move.
     pub slots: SlotSet,
-    /// The replication offset that covers every write to the slots.
-    pub offset: u64,
 }
 
 /// A shard's part in a transfer.
@@ -42,10 +42,5 @@ pub enum Part {
 impl Ledger {
     pub(crate) fn find(&self, job: JobId) -> Option<&Transfer> {
         self.transfers.iter().find(|transfer| transfer.job == job)
-    }
-
-    /// How far a replica must have come to hold every key that the ledger speaks of.
-    pub(crate) fn offset(&self) -> u64 {
-        self.transfers.iter().map(|transfer| transfer.offset).max().unwrap_or(0)
     }
 }

@@ -66,8 +66,8 @@ pub struct Cluster {
     proposer: Option<reconfigure::Proposer>,
     transfers: transfer::Transfers,
     upstream: Upstream,
-    /// Where replication was last pointed.
-    steered: Option<Upstream>,
+    /// What replication was last told: the ids of this node and its primary, and where to point.
+    steered: Option<((NodeId, Option<NodeId>), Upstream)>,
     /// Whether replication was last told to pause writes.
     draining: bool,
     /// When the data was last known to be the shard's latest. `None` after a restart, until a primary confirms it.

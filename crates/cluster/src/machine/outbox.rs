@@ -29,8 +29,6 @@ pub enum Effect {
     Save(SaveId),
     /// Hand a message to local subscribers.
     Deliver(Publication),
-    /// This node's part in an atomic migration is over: the slots moved, or here is why they did not.
-    TransferEnded(JobId, Result<(), &'static str>),
     /// The stop that was asked for may go ahead.
     Stop,
 }
@@ -46,6 +44,7 @@ pub(super) struct Outbox {
     finished: SaveId,
     dirty: bool,
     allowed: bool,
+    pub ended_transfers: Vec<(JobId, Result<(), &'static str>)>,
     /// Counts the statuses made.
     pub sequence: u64,
     pub sent: [u64; Body::NAMES.len()],

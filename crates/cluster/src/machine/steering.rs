@@ -46,8 +46,10 @@ impl Cluster {
 
     fn steer(&mut self, replication: &mut Replication) {
         let now = self.now;
-        if self.steered.as_ref() != Some(&self.upstream) {
-            self.steered = Some(self.upstream.clone());
+        let ids = (self.my_id(), self.me().primary());
+        if self.steered.as_ref().is_none_or(|(named, upstream)| (named, upstream) != (&ids, &self.upstream)) {
+            self.steered = Some((ids, self.upstream.clone()));
+            replication.set_node_ids(ids.0.to_string(), ids.1.map(|id| id.to_string()));
             let address_of = |at: &Address| replication::Address::new(&*at.ip, at.port);
             match &self.upstream {
                 Upstream::None => replication.promote(now, self.replication_promotion_kind()),

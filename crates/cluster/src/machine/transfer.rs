@@ -14,7 +14,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::gossip::Audience;
-use super::{Cluster, Effect, Refusal, TICK};
+use super::{Cluster, Refusal, TICK};
 use crate::ledger::{Ledger, Part, Transfer};
 use crate::nodes_conf::Lineage;
 use crate::wire::{Body, Condition, TransferStep};
@@ -57,6 +57,11 @@ impl Cluster {
             return Err(Refusal::NotRedoubt);
         }
         (slots - &self.view.mine).iter().next().map_or(Ok(()), |slot| Err(Refusal::NotOwner(slot)))
+    }
+
+    /// The jobs in which this node's part is over: their slots moved, or here is why they did not.
+    pub(crate) fn take_ended_transfers(&mut self) -> Vec<(JobId, Result<(), &'static str>)> {
+        std::mem::take(&mut self.outbox.ended_transfers)
     }
 
     pub(crate) fn new_job_id(&mut self) -> JobId {
@@ -129,14 +134,14 @@ impl Cluster {
         self.now = now;
         self.check_export(&slots, target)?;
         let peer = self.topology.node(target).shard;
-        let transfer = Transfer { job, part: Part::Sealed, peer, slots, offset: self.data.offset };
+        let transfer = Transfer { job, part: Part::Sealed, peer, slots };
         self.edit_ledger(|ledger| ledger.transfers.push(transfer));
         self.transfers.exports.insert(job, None);
         self.settle();
         Ok(())
     }
 
-    /// The target has applied every write to the sealed slots: change their owner. [`Effect::TransferEnded`] follows.
+    /// The target has applied every write to the sealed slots: change their owner.
     pub(crate) fn commit_export(&mut self, now: Time, job: JobId) {
         self.now = now;
         self.transfers.exports.entry(job).and_modify(|ordered| *ordered = ordered.or(Some(now)));
@@ -146,7 +151,9 @@ impl Cluster {
     /// Gives up an export or an import, unless its change of owner has begun. Tells whether it did.
     pub(crate) fn withdraw(&mut self, now: Time, job: JobId) -> bool {
         self.now = now;
-        let may = self.vars.ledger.find(job).is_none() || self.transfers.exports.get(&job) == Some(&None);
+        let has_ended = self.outbox.ended_transfers.iter().any(|(id, _)| *id == job);
+        let may = !has_ended
+            && (self.vars.ledger.find(job).is_none() || self.transfers.exports.get(&job) == Some(&None));
         if may {
             self.drop_transfer(job);
             self.settle();
@@ -163,7 +170,7 @@ impl Cluster {
         &(copies - &self.view.mine) - &self.moving()
     }
 
-    /// No key of `slots` is left.
+    /// No key of `slots` is left, as of the last [`Cluster::supervise`].
     pub fn on_swept(&mut self, now: Time, slots: &SlotSet) {
         self.now = now;
         self.edit_ledger(|ledger| ledger.copies = &ledger.copies - slots);
@@ -172,7 +179,7 @@ impl Cluster {
 
     pub(super) fn edit_ledger(&mut self, edit: impl FnOnce(&mut Ledger)) {
         edit(&mut self.vars.ledger);
-        self.vars.ledger.version = self.rng.u64(1..);
+        (self.vars.ledger.version, self.vars.ledger.offset) = (self.rng.u64(1..), self.data.offset);
         self.commit();
         self.announce(Audience::Shard);
     }
@@ -180,7 +187,7 @@ impl Cluster {
     /// A replica takes its primary's ledger once it has the writes that came before.
     pub(super) fn copy_ledger(&mut self) {
         let has_data =
-            |ledger: &mut Ledger| self.vars.copy == Lineage::Current && self.data.offset >= ledger.offset();
+            |ledger: &mut Ledger| self.vars.copy == Lineage::Current && self.data.offset >= ledger.offset;
         if let Some(ledger) =
             self.transfers.offered.take_if(has_data).filter(|ledger| *ledger != self.vars.ledger)
         {
@@ -196,7 +203,7 @@ impl Cluster {
         let holds_it = if mate.is_ours() {
             mate.contact.ledger_version == ledger.version
         } else {
-            mate.offset >= ledger.offset()
+            mate.offset >= ledger.offset
         };
         holds_it && !mate.is_primary()
     }
@@ -241,10 +248,9 @@ impl Cluster {
         for job in receiving.into_keys().chain(exports.into_keys()).chain(confirmed) {
             let sealed = self.vars.ledger.find(job).filter(|transfer| transfer.part == Part::Sealed);
             let moved = sealed.is_some_and(|transfer| self.has_arrived(transfer));
-            self.outbox.push(Effect::TransferEnded(
-                job,
-                if moved { Ok(()) } else { Err("this node is no longer a primary") },
-            ));
+            self.outbox
+                .ended_transfers
+                .push((job, if moved { Ok(()) } else { Err("this node is no longer a primary") }));
         }
     }
 
@@ -272,7 +278,7 @@ impl Cluster {
             (TransferStep::Commit, None)
                 if let Some((peer, slots)) = self.transfers.receiving.remove(&job) =>
             {
-                let transfer = Transfer { job, part: Part::Staged, peer, slots, offset: self.data.offset };
+                let transfer = Transfer { job, part: Part::Staged, peer, slots };
                 self.edit_ledger(|ledger| ledger.transfers.push(transfer));
                 self.transfers.confirmed.insert(job);
             }
@@ -368,7 +374,7 @@ impl Cluster {
 
     fn end_transfer(&mut self, job: JobId, outcome: Result<(), &'static str>) {
         self.drop_transfer(job);
-        self.outbox.push(Effect::TransferEnded(job, outcome));
+        self.outbox.ended_transfers.push((job, outcome));
     }
 
     fn drop_transfer(&mut self, job: JobId) {
@@ -377,11 +383,11 @@ impl Cluster {
         self.transfers.confirmed.remove(&job);
         self.transfers.sent.remove(&job);
         self.view.stale = true;
-        if self.vars.ledger.find(job).is_some() {
+        if let Some(slots) = self.vars.ledger.find(job).map(|transfer| transfer.slots.clone()) {
             let mine = self.me().slots.clone();
             self.edit_ledger(|ledger| {
                 ledger.transfers.retain(|transfer| transfer.job != job);
-                ledger.copies = &ledger.copies - &mine;
+                ledger.copies = &(&ledger.copies | &slots) - &mine;
             });
         }
     }

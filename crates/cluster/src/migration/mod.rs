@@ -136,16 +136,6 @@ impl Migrations {
         }
     }
 
-    /// Takes in an [`crate::Effect::TransferEnded`].
-    pub fn on_transfer_ended(&mut self, now: Time, id: JobId, outcome: Result<(), &str>) {
-        self.finish(
-            now,
-            id,
-            if outcome.is_ok() { Phase::Succeeded } else { Phase::Failed },
-            outcome.err().unwrap_or_default(),
-        );
-    }
-
     /// Part of a job's data has been sent or received.
     pub fn on_progress(&mut self, now: Time, id: JobId) {
         if let Some(job) = self.jobs.iter_mut().find(|job| job.id == id && !job.phase.is_final()) {
@@ -171,6 +161,10 @@ impl Migrations {
             {
                 self.fail(now, cluster, job.id, &why);
             }
+        }
+        for (id, outcome) in cluster.take_ended_transfers() {
+            let phase = if outcome.is_ok() { Phase::Succeeded } else { Phase::Failed };
+            self.finish(now, id, phase, outcome.err().unwrap_or_default());
         }
     }
 

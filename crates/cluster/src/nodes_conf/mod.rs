@@ -209,14 +209,9 @@ mod tests {
         vars.final_offset = Some(77);
         vars.promotion =
             Some(Promotion { kind: PromotionKind::Handover, epoch: Epoch(3), from: "a, \"b\"".into() });
-        let transfer = Transfer {
-            job: JobId([1; 20]),
-            part: Part::Staged,
-            peer: B.into(),
-            slots: slots.clone(),
-            offset: 9,
-        };
-        vars.ledger = Ledger { version: 5, transfers: vec![transfer], copies: slots };
+        let transfer =
+            Transfer { job: JobId([1; 20]), part: Part::Staged, peer: B.into(), slots: slots.clone() };
+        vars.ledger = Ledger { version: 5, offset: 9, transfers: vec![transfer], copies: slots };
         let node = topology.node_mut(B);
         (node.kind, node.member_name, node.failure_domain) = (Kind::Redoubt, "pod 1".into(), "zone/ä".into());
 

@@ -43,9 +43,9 @@ pub(super) fn write(out: &mut impl fmt::Write, vars: &Vars, topology: &Topology)
     if let Some(offset) = final_offset {
         write!(out, " redoubt-final-offset {offset}")?;
     }
-    write!(out, " redoubt-ledger {}/{}", ledger.version, ledger.copies.join(","))?;
-    for Transfer { job, part, peer, slots, offset } in &ledger.transfers {
-        write!(out, " redoubt-transfer {job}/{}/{peer}/{}/{offset}", name_of(&PARTS, part), slots.join(","))?;
+    write!(out, " redoubt-ledger {}/{}/{}", ledger.version, ledger.offset, ledger.copies.join(","))?;
+    for Transfer { job, part, peer, slots } in &ledger.transfers {
+        write!(out, " redoubt-transfer {job}/{}/{peer}/{}", name_of(&PARTS, part), slots.join(","))?;
     }
     for node in topology.nodes() {
         let (kind, name, domain) =
@@ -94,13 +94,15 @@ fn parse_pair(name: &str, fields: &[&str], vars: &mut Vars, topology: &mut Topol
             vars.promotion = Some(Promotion { kind, epoch: Epoch(number(1)?), from: unescape(field(2)?)? });
         }
         "redoubt-final-offset" => vars.final_offset = Some(number(0)?),
-        "redoubt-ledger" => (vars.ledger.version, vars.ledger.copies) = (number(0)?, slots(1)?),
+        "redoubt-ledger" => {
+            (vars.ledger.version, vars.ledger.offset, vars.ledger.copies) =
+                (number(0)?, number(1)?, slots(2)?);
+        }
         "redoubt-transfer" => vars.ledger.transfers.push(Transfer {
             job: JobId::parse(field(0)?)?,
             part: named(&PARTS, field(1)?)?,
             peer: ShardId::parse(field(2)?)?,
             slots: slots(3)?,
-            offset: number(4)?,
         }),
         "redoubt-node" => {
             // A person may have deleted the node's own line.

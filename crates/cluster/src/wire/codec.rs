@@ -340,8 +340,7 @@ mod tests {
     }
 
     fn extensions() -> Extensions {
-        let transfer =
-            Transfer { job: JobId([2; 20]), part: Part::Staged, peer: ID.into(), slots: slots(), offset: 5 };
+        let transfer = Transfer { job: JobId([2; 20]), part: Part::Staged, peer: ID.into(), slots: slots() };
         let status = Status {
             boot: 1,
             sequence: 2,
@@ -351,7 +350,7 @@ mod tests {
             voters: VoterSet { version: 3, members: vec![ID] },
             lease: 4,
             paused_for: 5,
-            ledger: Ledger { version: 6, transfers: vec![transfer], copies: slots() },
+            ledger: Ledger { version: 6, offset: 5, transfers: vec![transfer], copies: slots() },
         };
         Extensions {
             hostname: "eight.ch".into(),

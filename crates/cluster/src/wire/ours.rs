@@ -24,13 +24,13 @@ pub fn write_status(out: &mut Vec<u8>, status: &Status) {
     out.u64(status.lease);
     out.u64(status.paused_for);
     out.u64(status.ledger.version);
+    out.u64(status.ledger.offset);
     write_slots(out, &status.ledger.copies);
     out.list(&status.ledger.transfers, |out, transfer| {
         out.extend(transfer.job.0);
         out.push(transfer.part as u8);
         out.extend(transfer.peer.0);
         write_slots(out, &transfer.slots);
-        out.u64(transfer.offset);
     });
 }
 
@@ -46,6 +46,7 @@ pub fn read_status(reader: &mut Reader) -> Result<Status> {
         paused_for: reader.u64()?,
         ledger: Ledger {
             version: reader.u64()?,
+            offset: reader.u64()?,
             copies: read_slots(reader)?,
             transfers: reader.list(read_transfer)?,
         },
@@ -58,7 +59,6 @@ fn read_transfer(reader: &mut Reader) -> Result<Transfer> {
         part: read_choice(reader, &[Part::Sealed, Part::Staged, Part::Committed])?,
         peer: ShardId(*reader.array()?),
         slots: read_slots(reader)?,
-        offset: reader.u64()?,
     })
 }
 

@@ -10,7 +10,7 @@ use redoubt_cluster::{
 use redoubt_cluster::{Settings, Slot};
 use redoubt_resp::{command_bytes, key_slot};
 
-use super::mover::Mover;
+use super::mover::{Mover, delete};
 use crate::{DataNode, Input, Io, LinkId, Supervisor, Time, Verdict};
 
 pub const BUS_PORT: u16 = 16379;
@@ -67,6 +67,15 @@ impl Member {
         self.cluster.supervise(io.now(), &mut node.replication, contents);
     }
 
+    fn sweep(&mut self, node: &mut DataNode, io: &mut Io) {
+        let leftovers = self.cluster.leftovers();
+        if !leftovers.is_empty() && !node.replication.is_paused() {
+            delete(node, io, &leftovers);
+            self.supervise(node, io);
+            self.cluster.on_swept(io.now(), &leftovers);
+        }
+    }
+
     fn register(&mut self, link: cluster::LinkId, socket: LinkId) {
         self.sockets.insert(link, socket);
         self.links.insert(socket, link);
@@ -115,9 +124,6 @@ impl Member {
                 );
             }
             Effect::Deliver(_) => unreachable!("no simulated client publishes"),
-            Effect::TransferEnded(job, outcome) => {
-                self.mover.migrations.on_transfer_ended(io.now(), job, outcome)
-            }
             Effect::Stop => {
                 self.cluster.record_final_offset();
                 io.store(NodesFile(self.cluster.nodes_conf()));
@@ -170,6 +176,7 @@ impl Supervisor for Member {
         loop {
             self.supervise(node, io);
             self.mover.settle(&mut self.cluster, node, io);
+            self.sweep(node, io);
             self.supervise(node, io);
             let Some(effect) = self.cluster.next_effect() else { return };
             self.carry_out(io, effect);

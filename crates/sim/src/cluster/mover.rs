@@ -97,11 +97,6 @@ impl Mover {
             self.take_step(io, id, step);
             self.migrations.drive(io.now(), cluster);
         }
-        let leftovers = cluster.leftovers();
-        if !leftovers.is_empty() && !node.replication.is_paused() {
-            delete(node, io, &leftovers);
-            cluster.on_swept(io.now(), &leftovers);
-        }
     }
 
     fn take_step(&mut self, io: &mut Io, id: JobId, step: Step) {
@@ -123,7 +118,7 @@ impl Mover {
     }
 }
 
-fn delete(node: &mut DataNode, io: &mut Io, slots: &SlotSet) {
+pub fn delete(node: &mut DataNode, io: &mut Io, slots: &SlotSet) {
     let keys: Vec<_> = node.data.keys().filter(|key| slots.contains(slot_of(key))).map(Vec::from).collect();
     keys.iter().for_each(|key| node.write(io, &[b"DEL", key]));
 }
