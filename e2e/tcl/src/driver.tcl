@@ -105,6 +105,9 @@ proc driver::hook_unit_framework {} {
     }
     proc ::test_client_main {port} {
         set ::test_server_fd none
+        # A test takes the launcher's port for one that is surely in use.
+        set listener [socket -server list -myaddr 127.0.0.1 0]
+        set ::test_server_port [lindex [fconfigure $listener -sockname] 2]
         execute_test_file $driver::file
     }
     return {test start_server send_data_packet test_client_main}
