@@ -22,6 +22,7 @@ mod program;
 mod random;
 mod router;
 mod server;
+mod stock_client;
 mod wait;
 mod writers;
 
@@ -35,5 +36,6 @@ pub use random::{Agreement, Call, RandomCommands};
 pub use redoubt_resp::Frame;
 pub use router::{Route, Router};
 pub use server::{Server, ServerBuilder};
+pub use stock_client::{StockClient, WriteCounts};
 pub use wait::{DEADLINE, wait_for, wait_until};
 pub use writers::{Ledger, Writers};
