@@ -1,1 +1,0 @@
-//! A small client, and the RDB and AOF checkers.
