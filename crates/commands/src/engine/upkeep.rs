@@ -1,0 +1,68 @@
+//! What the engine does between commands.
+
+use std::time::Duration;
+
+use redoubt_store::memory;
+
+use super::{Engine, Freeing, Host};
+
+const REVIEW_PERIOD: Duration = Duration::from_secs(1);
+
+/// When periodic work is next due, in uptime.
+#[derive(Default)]
+pub(super) struct Schedule {
+    next_tick: Duration,
+    next_review: Duration,
+    is_sweeping: bool,
+}
+
+impl Engine {
+    /// Does what is due: timeouts, retries, expiry, eviction. Call it after each round of commands.
+    ///
+    /// Says whether this was a tick, of which there are `hz` in a second.
+    pub fn upkeep(&mut self, host: &mut dyn Host) -> bool {
+        let now = self.clock.refresh();
+        let is_tick = now >= self.upkeep.next_tick;
+        if is_tick {
+            self.tick(now);
+        }
+        if self.pause.end().is_some_and(|end| end <= now) {
+            self.unpause();
+        }
+        if is_tick || self.upkeep.is_sweeping {
+            self.upkeep.is_sweeping = self.sweep();
+        }
+        if self.eviction.is_unfinished {
+            self.make_room();
+        }
+        self.attend_waiters(host);
+        self.send_broadcasts();
+        self.evict_clients();
+        is_tick
+    }
+
+    /// The uptime at which [`Engine::upkeep`] next has work.
+    pub fn next_upkeep(&self) -> Duration {
+        if self.upkeep.is_sweeping || self.eviction.is_unfinished {
+            return Duration::ZERO;
+        }
+        [self.waiters.next_attention(), self.pause.end()]
+            .into_iter()
+            .flatten()
+            .fold(self.upkeep.next_tick, Ord::min)
+    }
+
+    fn tick(&mut self, now: Duration) {
+        self.upkeep.next_tick = now + Duration::from_secs(1) / self.config.hz;
+        self.clock.synchronize();
+        self.release_held();
+        self.limit_tracked_keys();
+        self.reaper.free_garbage(self.keyspace.take_garbage(), Freeing::Lazily);
+        self.stats.sample(now);
+        if now >= self.upkeep.next_review {
+            self.upkeep.next_review = now + REVIEW_PERIOD;
+            self.review_clients();
+            memory::release_free_pages(false);
+        }
+    }
+}

@@ -1,0 +1,19 @@
+//! What the server tells about itself.
+
+pub mod info;
+pub mod latency;
+pub mod monitor;
+pub mod slow_log;
+mod stats;
+
+pub use latency::LatencyMonitor;
+pub(crate) use slow_log::SlowLog;
+pub use stats::Stats;
+
+/// Stands in for a secret.
+const REDACTED: &[u8] = b"(redacted)";
+
+/// The words of a command, with those at the positions `redacted` hidden.
+fn without_secrets<'a>(words: &[&'a [u8]], redacted: &[usize]) -> impl Iterator<Item = &'a [u8]> {
+    words.iter().enumerate().map(|(index, &word)| if redacted.contains(&index) { REDACTED } else { word })
+}
