@@ -134,6 +134,7 @@ impl Group {
                 self.adopt(cx, key, view.config_epoch, primary, view.change.clone());
             }
         }
+        self.learn_change(cx, view.config_epoch, &view.change);
         let suspects = view.primary_is_down && view.config_epoch == self.config_epoch;
         let managed = self.managed;
         let peer = self.peer_mut(key);
@@ -143,6 +144,14 @@ impl Group {
         peer.suspects_at = suspects.then_some(cx.now);
         peer.vote = view.vote.clone();
         peer.view = Some((view, stamp));
+    }
+
+    /// Completes a configuration that came in a hello, which does not say how it came about.
+    pub(super) fn learn_change(&mut self, cx: &Context, epoch: Epoch, change: &Change) {
+        if epoch == self.config_epoch && self.change.reason.is_none() && change.reason.is_some() {
+            self.change = change.clone();
+            self.note_old_leases(cx);
+        }
     }
 
     /// Takes the newer configuration that peer `from` holds.

@@ -168,8 +168,10 @@ impl Group {
 
         cx.observe_epoch(status.fence.max(status.epoch));
         // Only an elected leader starts a reign, so this is as good as that leader's own announcement.
-        if let Some(reign) = status.reign.filter(|&reign| reign > self.config_epoch) {
-            self.switch(cx, reign, key, status.change);
+        match status.reign {
+            Some(reign) if reign > self.config_epoch => self.switch(cx, reign, key, status.change),
+            Some(reign) => self.learn_change(cx, reign, &status.change),
+            None => {}
         }
     }
 
