@@ -37,6 +37,7 @@ pub enum Unit {
     Mebibytes,
     Percent,
     Times,
+    Count,
 }
 
 impl Unit {
@@ -53,6 +54,7 @@ impl Unit {
             Self::Mebibytes => (value, " MiB"),
             Self::Percent => (value, "%"),
             Self::Times => (value, "×"),
+            Self::Count => return format!("{value:.0}"),
         };
         let decimals = [100.0, 10.0].iter().filter(|&&bound| value.abs() < bound).count();
         format!("{value:.decimals$}{suffix}")

@@ -9,6 +9,7 @@ mod figure;
 mod groups;
 mod lab;
 mod load;
+mod outage;
 mod report;
 mod usage;
 

@@ -8,7 +8,6 @@ use redoubt_resp::Frame;
 
 use crate::{Client, Server};
 
-/// How long a server may stay silent before another is tried.
 const PATIENCE: Duration = Duration::from_secs(3);
 const MAX_REDIRECTIONS: usize = 5;
 
@@ -19,12 +18,18 @@ pub struct Route {
     /// Set when the seeds are Sentinels.
     master_name: Option<String>,
     password: Option<String>,
+    patience: Duration,
 }
 
 impl Route {
     /// Tries these servers in turn and follows redirections: for a cluster, or a primary with replicas.
     pub fn nodes<'a>(servers: impl IntoIterator<Item = &'a Server>) -> Self {
-        Self { seeds: servers.into_iter().map(Server::address).collect(), master_name: None, password: None }
+        Self {
+            seeds: servers.into_iter().map(Server::address).collect(),
+            master_name: None,
+            password: None,
+            patience: PATIENCE,
+        }
     }
 
     /// Asks these Sentinels in turn for the primary of `master_name`.
@@ -37,9 +42,14 @@ impl Route {
         Self { password: Some(password.into()), ..self }
     }
 
+    /// Sets how long a server may stay silent before another is tried.
+    pub fn patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+
     fn connect(&self, address: SocketAddr) -> io::Result<Client> {
         let mut client = Client::connect(address)?;
-        client.set_timeout(PATIENCE);
+        client.set_timeout(self.patience);
         if let Some(password) = &self.password {
             client.try_call(&["AUTH", password])?;
         }

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use redoubt_resp::{Frame, SLOT_COUNT, key_slot};
 
@@ -32,6 +32,16 @@ struct Record {
     key: String,
     acknowledged: Vec<i64>,
     failures: Vec<String>,
+    last_acknowledged_at: Option<Instant>,
+    longest_gap: Duration,
+}
+
+impl Record {
+    fn acknowledge(&mut self, value: i64) {
+        self.acknowledged.push(value);
+        let gap = self.last_acknowledged_at.replace(Instant::now()).map(|last| last.elapsed());
+        self.longest_gap = self.longest_gap.max(gap.unwrap_or_default());
+    }
 }
 
 impl Writers {
@@ -105,7 +115,7 @@ fn write(mut router: Router, record: &Mutex<Record>, stopping: &AtomicBool) {
         let outcome = router.try_call(&["SADD", &key, &value.to_string()]);
         let pause = if outcome.is_ok() { PAUSE } else { PAUSE_AFTER_FAILURE };
         match outcome {
-            Ok(_) => lock(record).acknowledged.push(value),
+            Ok(_) => lock(record).acknowledge(value),
             Err(error) => lock(record).failures.push(error.to_string()),
         }
         thread::sleep(pause);
@@ -120,6 +130,11 @@ impl Ledger {
     /// How many writes were acknowledged.
     pub fn acknowledged(&self) -> usize {
         self.0.iter().map(|record| record.acknowledged.len()).sum()
+    }
+
+    /// The longest that any writer went between two acknowledgements.
+    pub fn longest_gap(&self) -> Duration {
+        self.0.iter().map(|record| record.longest_gap).max().unwrap_or_default()
     }
 
     /// Why each of the other writes failed.

@@ -6,6 +6,7 @@ mod memory;
 mod pipeline;
 mod plain;
 mod pod;
+mod sentinel;
 mod stalls;
 
 use crate::figure::{Figure, Goal, Unit};
@@ -20,6 +21,7 @@ pub static GROUPS: &[Group] = &[
     memory::GROUP,
     footprint::GROUP,
     stalls::GROUP,
+    sentinel::GROUP,
 ];
 
 /// Trials whose figures share a table.
