@@ -24,6 +24,8 @@ use crate::{JobId, Node, NodeId, ShardId, SlotSet, Time};
 pub(super) struct Transfers {
     /// Imports whose keys are still arriving.
     receiving: BTreeMap<JobId, (ShardId, SlotSet)>,
+    /// Those of them that the replicas do not know of yet. A promoted one would not delete their keys.
+    unannounced: BTreeSet<JobId>,
     /// This process's own seals, and when the target had everything.
     exports: BTreeMap<JobId, Option<Time>>,
     /// Imports whose source has told this process that it is sealed.
@@ -114,13 +116,16 @@ impl Cluster {
         }
         self.edit_ledger(|ledger| ledger.copies = &ledger.copies | &slots);
         self.transfers.receiving.insert(job, (shard, slots));
+        self.transfers.unannounced.insert(job);
         self.settle();
         Ok(())
     }
 
-    /// Whether the keys of this import may still be written.
-    pub fn is_receiving(&self, job: JobId) -> bool {
+    /// Whether keys of this import may be written now. If not, they wait, or the job is about to end.
+    pub fn admits_import(&self, job: JobId) -> bool {
         self.transfers.receiving.contains_key(&job)
+            && !self.transfers.unannounced.contains(&job)
+            && !self.pauses_writes()
     }
 
     /// Holds all further writes to `slots`. The last [`Cluster::supervise`] must cover every write made so far.
@@ -271,7 +276,8 @@ impl Cluster {
             (TransferStep::Clear, Some(transfer)) if transfer.peer == self.topology.node(from).shard => {
                 self.conclude(&transfer)
             }
-            (TransferStep::Clear, _) | (_, Some(Transfer { part: Part::Sealed, .. })) => {}
+            (TransferStep::Clear, _) => {}
+            (_, Some(Transfer { part: Part::Sealed, .. })) => _ = self.transfers.askers.insert(job, from),
             (TransferStep::Commit, Some(_)) | (_, Some(Transfer { part: Part::Committed, .. })) => {
                 self.transfers.confirmed.insert(job);
             }
@@ -283,7 +289,7 @@ impl Cluster {
                 self.transfers.confirmed.insert(job);
             }
             (_, staged) => {
-                if staged.is_some() || self.is_receiving(job) {
+                if staged.is_some() || self.transfers.receiving.contains_key(&job) {
                     self.end_transfer(job, Err("the source gave up"));
                 }
                 self.transfers.askers.insert(job, from);
@@ -291,14 +297,22 @@ impl Cluster {
         }
     }
 
+    fn waits_on_ledger(&self) -> bool {
+        let Transfers { askers, unannounced, .. } = &self.transfers;
+        self.me().is_primary()
+            && !(self.vars.ledger.transfers.is_empty() && askers.is_empty() && unannounced.is_empty())
+    }
+
     pub(super) fn drive_transfers(&mut self) {
-        if !self.me().is_primary()
-            || (self.vars.ledger.transfers.is_empty() && self.transfers.askers.is_empty())
-        {
+        if !self.waits_on_ledger() {
             return;
         }
         let may_act = self.is_ledger_shared() && self.may_raise_epoch();
-        for (job, asker) in self.transfers.askers.extract_if(.., |_, _| may_act).collect::<Vec<_>>() {
+        if self.is_ledger_shared() {
+            self.transfers.unannounced.clear();
+        }
+        let is_clear = |job: &JobId, _: &mut _| may_act && self.vars.ledger.find(*job).is_none();
+        for (job, asker) in self.transfers.askers.extract_if(.., is_clear).collect::<Vec<_>>() {
             self.send(asker, Body::Transfer(job, TransferStep::Clear));
         }
         for transfer in self.vars.ledger.transfers.clone() {
@@ -413,8 +427,7 @@ impl Cluster {
     pub(super) fn repeat_requests(&mut self) {
         self.repeat_handover_requests();
         self.repeat_yield();
-        let is_waiting = !self.vars.ledger.transfers.is_empty() || !self.transfers.askers.is_empty();
-        if is_waiting && self.me().is_primary() && !self.is_ledger_shared() {
+        if self.waits_on_ledger() && !self.mates().all(|mate| self.holds_ledger(mate)) {
             for id in self.view.mates.clone() {
                 self.ping(id);
             }

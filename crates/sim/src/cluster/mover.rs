@@ -48,8 +48,10 @@ impl Mover {
                 }
             }
             (None, _) => return None,
-            (Some(&job), _) if !cluster.is_receiving(job) => b"-ERR the import is over\r\n".into(),
-            _ if node.replication.is_paused() => return Some(Verdict::Hold),
+            (Some(&job), _) if self.migrations.job(job).is_none_or(|job| job.phase.is_final()) => {
+                b"-ERR the import is over\r\n".into()
+            }
+            (Some(&job), _) if !cluster.admits_import(job) => return Some(Verdict::Hold),
             (_, [name]) if *name == END_OF_ROUND.0 => END_OF_ROUND.1.into(),
             (Some(&job), _) => {
                 node.write(io, words);
