@@ -7,9 +7,32 @@ use redoubt_testkit::Server;
 
 /// Its resident memory, in bytes.
 pub fn resident(server: &Server) -> f64 {
-    let status = fs::read_to_string(format!("/proc/{}/status", server.pid())).expect("the server runs");
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).expect("the server runs");
-    1024.0 * line.trim().trim_end_matches(" kB").parse::<f64>().expect("a size in kB")
+    size_in(&format!("/proc/{}/status", server.pid()), "VmRSS:").expect("the server runs")
+}
+
+/// Its resident memory, and the pages that its forked children do not share with it.
+pub fn resident_with_children(server: &Server) -> f64 {
+    let children =
+        fs::read_to_string(format!("/proc/{0}/task/{0}/children", server.pid())).expect("the server runs");
+    let private = |child| size_in(&format!("/proc/{child}/smaps_rollup"), "Private_Dirty:");
+    resident(server) + children.split_whitespace().filter_map(private).sum::<f64>()
+}
+
+/// The most resident memory that it has had since [`forget_peak`].
+pub fn peak_resident(server: &Server) -> f64 {
+    size_in(&format!("/proc/{}/status", server.pid()), "VmHWM:").expect("the server runs")
+}
+
+/// Has the kernel start its record of the peak anew.
+pub fn forget_peak(server: &Server) {
+    fs::write(format!("/proc/{}/clear_refs", server.pid()), "5").expect("the server is ours");
+}
+
+/// The bytes that the line `name` of a file in /proc gives, unless the process has ended.
+fn size_in(path: &str, name: &str) -> Option<f64> {
+    let text = fs::read_to_string(path).ok()?;
+    let line = text.lines().find_map(|line| line.strip_prefix(name))?;
+    Some(1024.0 * line.trim().trim_end_matches(" kB").parse::<f64>().expect("a size in kB"))
 }
 
 /// Its resident memory, once that has not fallen by 1% for `patience`.

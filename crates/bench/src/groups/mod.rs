@@ -3,6 +3,7 @@
 mod commands;
 mod footprint;
 mod memory;
+mod persistence;
 mod pipeline;
 mod plain;
 mod pod;
@@ -22,6 +23,7 @@ pub static GROUPS: &[Group] = &[
     footprint::GROUP,
     stalls::GROUP,
     sentinel::GROUP,
+    persistence::GROUP,
 ];
 
 /// Trials whose figures share a table.
