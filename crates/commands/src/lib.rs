@@ -8,6 +8,7 @@ mod clients;
 mod command;
 mod connection;
 mod context;
+pub mod dump;
 mod engine;
 mod error;
 mod keys;
@@ -45,6 +46,7 @@ const FAMILIES: &[Family] = &[
     (Group::Connection, acl::COMMANDS),
     (Group::Connection, connection::COMMANDS),
     (Group::Connection, tracking::COMMANDS),
+    (Group::Generic, dump::COMMANDS),
     (Group::Generic, keys::basic::COMMANDS),
     (Group::Generic, keys::expire::COMMANDS),
     (Group::Generic, keys::listing::COMMANDS),
