@@ -40,4 +40,4 @@ pub use sentinel_group::SentinelGroup;
 pub use server::{Server, ServerBuilder};
 pub use stock_client::{StockClient, WriteCounts};
 pub use wait::{DEADLINE, wait_for, wait_until};
-pub use writers::{Ledger, Writers};
+pub use writers::{Caller, Ledger, Reach, Writers};

@@ -5,6 +5,7 @@
 //! [`Writers::wait_for_progress`] before and after each fault, then [`Ledger::assert_none_lost`].
 
 use std::collections::BTreeSet;
+use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::{self, JoinHandle};
@@ -18,6 +19,22 @@ const PAUSE: Duration = Duration::from_millis(2);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(20);
 /// How many more acknowledgements count as progress. One might have been under way already.
 const PROGRESS: usize = 5;
+
+/// Runs one command at a time on its key's primary. After an error, a write may or may not have happened.
+pub type Caller = Box<dyn FnMut(&[&str]) -> io::Result<Frame> + Send>;
+
+/// A way to the primaries: a [`Route`], or some client library.
+pub trait Reach {
+    /// A client of its own.
+    fn caller(&self) -> Caller;
+}
+
+impl Reach for Route {
+    fn caller(&self) -> Caller {
+        let mut router = Router::new(self.clone());
+        Box::new(move |words| router.try_call(words))
+    }
+}
 
 /// Threads that write until they are stopped or dropped.
 #[derive(Debug)]
@@ -47,14 +64,14 @@ impl Record {
 impl Writers {
     /// Starts `count` writers, whose keys are spread evenly over the slots. In a cluster, take a few
     /// times more writers than shards.
-    pub fn start(route: &Route, count: usize) -> Self {
+    pub fn start(route: &impl Reach, count: usize) -> Self {
         let mut writers = Self { records: Vec::new(), threads: Vec::new(), stopping: Arc::default() };
         for index in 0..count {
             let record =
                 Arc::new(Mutex::new(Record { key: key_in_share(index, count), ..Record::default() }));
             writers.records.push(record.clone());
-            let (router, stopping) = (Router::new(route.clone()), writers.stopping.clone());
-            writers.threads.push(thread::spawn(move || write(router, &record, &stopping)));
+            let (call, stopping) = (route.caller(), writers.stopping.clone());
+            writers.threads.push(thread::spawn(move || write(call, &record, &stopping)));
         }
         writers
     }
@@ -109,10 +126,10 @@ fn key_in_share(index: usize, count: usize) -> String {
         .expect("keys never end")
 }
 
-fn write(mut router: Router, record: &Mutex<Record>, stopping: &AtomicBool) {
+fn write(mut call: Caller, record: &Mutex<Record>, stopping: &AtomicBool) {
     let key = lock(record).key.clone();
     for value in (0i64..).take_while(|_| !stopping.load(Ordering::Relaxed)) {
-        let outcome = router.try_call(&["SADD", &key, &value.to_string()]);
+        let outcome = call(&["SADD", &key, &value.to_string()]);
         let pause = if outcome.is_ok() { PAUSE } else { PAUSE_AFTER_FAILURE };
         match outcome {
             Ok(_) => lock(record).acknowledge(value),
@@ -144,14 +161,14 @@ impl Ledger {
 
     /// The acknowledged values, with their keys, that the current primaries lack.
     #[track_caller]
-    pub fn lost(&self, route: &Route) -> Vec<(String, i64)> {
+    pub fn lost(&self, route: &impl Reach) -> Vec<(String, i64)> {
         let mut lost = Vec::new();
         for Record { key, acknowledged, .. } in &self.0 {
-            let mut router = Router::new(route.clone());
+            let mut call = route.caller();
             let members = wait_for(&format!("a primary that serves {key}"), || {
                 // Only a primary takes a write, even this one that changes nothing.
-                router.try_call(&["SREM", key, "no member"]).ok()?;
-                router.try_call(&["SMEMBERS", key]).ok()
+                call(&["SREM", key, "no member"]).ok()?;
+                call(&["SMEMBERS", key]).ok()
             });
             let held = BTreeSet::from_iter(
                 members.as_array().unwrap_or_default().iter().filter_map(Frame::as_integer),
@@ -165,7 +182,7 @@ impl Ledger {
 
     /// Panics if a writer had nothing acknowledged, or if the current primaries lack anything that was.
     #[track_caller]
-    pub fn assert_none_lost(&self, route: &Route) {
+    pub fn assert_none_lost(&self, route: &impl Reach) {
         for record in &self.0 {
             assert!(!record.acknowledged.is_empty(), "no write to {} was acknowledged", record.key);
         }
