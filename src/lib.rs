@@ -1,1 +1,20 @@
 //! The Redoubt operator.
+//!
+//! Each pass over a resource observes Kubernetes and the servers, plans one step in a pure function, and acts.
+//! All progress is read from live state, so a pass may be cut short anywhere. The servers choose their own
+//! primaries; the operator introduces them to each other, labels them, and asks for handovers.
+
+mod act;
+pub mod api;
+pub mod controller;
+mod desired;
+mod directives;
+mod error;
+mod links;
+mod manifests;
+mod names;
+mod observe;
+mod plan;
+mod quantity;
+mod reconcile;
+mod slots;

@@ -1,0 +1,132 @@
+//! The fields that both kinds take.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::core::v1::ResourceRequirements;
+use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+// A doc comment here would replace the description of the specs that this is flattened into.
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct CommonSpec {
+    /// Gives each pod a claim, and turns the append-only file on. Without it, data is kept in memory only.
+    /// It cannot be added or removed later.
+    pub storage: Option<Storage>,
+
+    /// How long a primary may be silent before it is failed over, such as `1500ms` or `5s`.
+    /// A crashed process is noticed at once, whatever this says.
+    #[serde(default = "default_failure_timeout")]
+    #[schemars(length(max = 8), extend("x-kubernetes-validations" = [{
+        "rule": "self.matches('^[0-9]+(ms|s|m)$') && duration(self) >= duration('500ms') && duration(self) <= duration('10m')",
+        "message": "set failureTimeout between 500ms and 10m, as a whole number followed by ms, s or m",
+    }]))]
+    pub failure_timeout: String,
+
+    /// Directives of `redis.conf`, for the data pods. Those that can change at run time apply with no restart;
+    /// the others replace the pods one at a time. `maxmemory` defaults to 70% of the memory limit.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub config: BTreeMap<String, IntOrString>,
+
+    /// The password that clients give. These settings cannot be changed; the Secret's contents can.
+    #[serde(default)]
+    #[schemars(extend("x-kubernetes-validations" = [
+        {"rule": "self == oldSelf", "message": "auth cannot be changed; to change the password, edit the Secret"},
+        {"rule": "self.enabled || !has(self.secretName)", "message": "remove auth.secretName, or set auth.enabled to true"},
+    ]))]
+    pub auth: Auth,
+
+    /// The pods' image. The default is the operator's own, so that upgrading the operator upgrades the pods.
+    pub image: Option<String>,
+
+    /// Requests and limits of each data pod.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "requests_and_limits")]
+    pub resources: Option<ResourceRequirements>,
+
+    /// A pod template that is merged over the one the operator builds, for Sentinels too.
+    /// Lists merge as in `kubectl patch`; the container is named `server`.
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    #[schemars(schema_with = "any_object")]
+    pub pod_template: Map<String, Value>,
+
+    /// Stops the operator from changing anything but the status and the pods' role labels.
+    /// The servers still fail over, and the Services still follow.
+    #[serde(default)]
+    pub paused: bool,
+}
+
+/// A claim for each pod.
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName \
+        : !has(oldSelf.storageClassName)",
+    "message": "storageClassName cannot be changed; create a new resource and copy the data",
+}]))]
+pub struct Storage {
+    /// The size of each data pod's claim, such as `10Gi`. It can grow if the storage class allows that.
+    #[schemars(length(max = 32), extend("x-kubernetes-validations" = [
+        {"rule": "isQuantity(self) && quantity(self).isGreaterThan(quantity('0'))", "message": "set size to a quantity such as 10Gi"},
+        {"rule": "!isQuantity(self) || !quantity(self).isLessThan(quantity(oldSelf))", "message": "a volume cannot shrink; keep size at least as large as it was"},
+    ]))]
+    pub size: String,
+
+    /// The claims' storage class. The default is the cluster's.
+    #[schemars(length(max = 253))]
+    pub storage_class_name: Option<String>,
+
+    /// What becomes of the claims when this resource is deleted. After `Retain`, a new resource of the same
+    /// name gets the data back. `Delete` deletes them.
+    #[serde(default)]
+    pub when_deleted: WhenDeleted,
+}
+
+/// The fate of the claims of a deleted resource.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+pub enum WhenDeleted {
+    #[default]
+    Retain,
+    Delete,
+}
+
+/// Password settings.
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Auth {
+    /// Whether servers and Sentinels ask for a password.
+    pub enabled: bool,
+
+    /// A Secret with the key `password`, and optionally `previousPassword`, which is accepted too.
+    /// By default the Secret `NAME-auth` is generated.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub secret_name: Option<String>,
+}
+
+impl Default for Auth {
+    fn default() -> Self {
+        Auth { enabled: true, secret_name: None }
+    }
+}
+
+pub(super) fn number<const N: i32>() -> i32 {
+    N
+}
+
+fn default_failure_timeout() -> String {
+    "3s".into()
+}
+
+/// A pod template's full schema would make the CRDs too large for `kubectl apply`.
+fn any_object(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+    schemars::json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
+}
+
+fn requests_and_limits(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+    let quantities =
+        serde_json::json!({"type": "object", "additionalProperties": {"x-kubernetes-int-or-string": true}});
+    schemars::json_schema!({"type": "object", "properties": {"requests": quantities, "limits": quantities}})
+}

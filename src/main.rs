@@ -1,0 +1,99 @@
+//! The `redoubt-operator` command: arguments, logging, leader election and signals.
+
+use std::error::Error;
+use std::io::Write;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{Parser, Subcommand};
+use kube_lease_manager::LeaseManagerBuilder;
+use redoubt_operator::{api, controller};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{Level, info};
+use tracing_subscriber::{filter::Targets, prelude::*};
+
+/// Runs RedisCluster and RedisSentinel resources on Kubernetes.
+#[derive(Parser)]
+#[command(version, subcommand_negates_reqs = true)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    /// The image of the pods of resources that name none.
+    #[arg(long, required = true)]
+    image: Option<String>,
+    /// Watch only this namespace; may be repeated. By default, all are watched.
+    #[arg(long = "namespace", value_name = "NAMESPACE")]
+    namespaces: Vec<String>,
+    /// The Lease, in the operator's own namespace, by which its replicas elect a leader.
+    #[arg(long, default_value = "redoubt-operator")]
+    lease: String,
+    /// error, warn, info or debug.
+    #[arg(long, default_value = "info")]
+    log_level: Level,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Print the CustomResourceDefinitions.
+    Crds,
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let outcome = match arguments.command {
+        Some(Command::Crds) => std::io::stdout().write_all(api::crds_yaml().as_bytes()).map_err(Into::into),
+        None => run(arguments).await,
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("redoubt-operator: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(arguments: Arguments) -> Result<(), Box<dyn Error>> {
+    let levels =
+        Targets::new().with_default(Level::WARN).with_target("redoubt_operator", arguments.log_level);
+    tracing_subscriber::registry()
+        .with(tracing_subscriber::fmt::layer().with_target(false))
+        .with(levels)
+        .init();
+    let mut terminate = signal(SignalKind::terminate())?;
+    let image = arguments.image.expect("clap requires --image when there is no subcommand");
+
+    // A refused eviction is a 429, which must end the pass rather than be retried within it.
+    let mut config = kube::Config::infer().await?;
+    config.default_retry = false;
+    let client = kube::Client::try_from(config)?;
+    let lease = LeaseManagerBuilder::new(client.clone(), &arguments.lease)
+        .with_namespace(client.default_namespace())
+        .with_duration(15)
+        .with_grace(5);
+    let (mut leading, election) = lease.build().await?.watch().await;
+
+    let lead = async {
+        loop {
+            info!("waiting to hold the Lease {}", arguments.lease);
+            leading.wait_for(|leading| *leading).await?;
+            info!("leading");
+            tokio::select! {
+                () = controller::run(&client, &arguments.namespaces, &image) => return Ok(()),
+                lost = leading.wait_for(|leading| !leading) => lost?,
+            };
+        }
+    };
+    let outcome: Result<(), Box<dyn Error>> = tokio::select! {
+        outcome = lead => outcome,
+        _ = terminate.recv() => Ok(()),
+        _ = tokio::signal::ctrl_c() => Ok(()),
+    };
+    // Closing the channel releases the Lease, so that a successor need not wait for it to expire.
+    drop(leading);
+    if let Ok(released) = tokio::time::timeout(Duration::from_secs(5), election).await {
+        released??;
+    }
+    outcome
+}

@@ -1,0 +1,106 @@
+//! One pass over one resource: observe, plan, act, report.
+
+use std::time::Duration;
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
+use kube::Client;
+use kube::api::DynamicObject;
+use serde::Deserialize;
+use tracing::{info, warn};
+
+use crate::act::{Actor, Applied, Caches, Outcome, Passwords};
+use crate::api::{Kind, Status};
+use crate::desired::Desired;
+use crate::error::Error;
+use crate::links::{Links, Wake};
+use crate::observe::{Observed, observe};
+use crate::plan::{self, Plan, Step, events};
+
+/// How long until the next pass, unless a watch or a server asks for one sooner.
+const AT_REST: Duration = Duration::from_secs(10);
+const WHILE_BUSY: Duration = Duration::from_secs(1);
+
+/// What every pass over the resources of one kind shares.
+pub struct Surroundings {
+    pub client: Client,
+    pub kind: Kind,
+    pub default_image: String,
+    pub caches: Caches,
+}
+
+/// What is kept between passes over one resource. None of it is progress: it only saves requests, and keeps
+/// the servers in reach while their password changes.
+pub struct Reconciler {
+    links: Links,
+    passwords: Passwords,
+    applied: Applied,
+}
+
+impl Reconciler {
+    pub fn new(wake: Wake) -> Reconciler {
+        Reconciler { links: Links::new(wake), passwords: Passwords::default(), applied: Applied::default() }
+    }
+
+    /// Runs a pass, and returns how long the next one can wait.
+    pub async fn pass(&mut self, around: &Surroundings, resource: &DynamicObject) -> Result<Duration, Error> {
+        let want = Desired::new(around.kind, resource, &around.default_image)?;
+        let actor = Actor { client: &around.client, want: &want };
+        let last_status = Status::deserialize(&resource.data["status"]).unwrap_or_default();
+        let password = actor.ensure_password(&mut self.passwords).await;
+        let seen =
+            observe(&around.client, &want, last_status, &mut self.links, self.passwords.as_slice()).await?;
+
+        // Clients are waiting for these, so they come before anything that might fail.
+        for (seat, role) in plan::labels::corrections(&seen) {
+            actor.label(&seen.pods[&seat], role).await?;
+        }
+        if seen.provisional {
+            return Ok(Duration::ZERO);
+        }
+
+        let plan = plan::plan(&want, &seen);
+        let failure = match password {
+            Ok(()) => self.carry_out(actor, &around.caches, &seen, &plan).await.err(),
+            Err(error) => Some(error),
+        };
+        let status =
+            plan::status::status(&want, &seen, &plan.step, failure.as_ref(), &Time(Timestamp::now()));
+        if status != seen.status {
+            if let Some(error) = &failure {
+                warn!("{error}");
+            }
+            // Events first: the new status would hide that they are due.
+            for event in events::since_last_status(&want, &seen, &status) {
+                actor.record(&event).await?;
+            }
+            actor.write_status(&status).await?;
+        }
+        let is_quiet = failure.is_none() && (plan.step == Step::Settled || plan.sizes.is_none());
+        Ok(if is_quiet { AT_REST } else { WHILE_BUSY })
+    }
+
+    async fn carry_out(
+        &mut self,
+        actor: Actor<'_>,
+        caches: &Caches,
+        seen: &Observed,
+        plan: &Plan,
+    ) -> Result<(), Error> {
+        // A manifest that Kubernetes refuses must not keep the servers from being joined.
+        let applied = match &plan.sizes {
+            Some(sizes) => actor.apply(sizes, caches, &mut self.applied).await,
+            None => Ok(()),
+        };
+        if plan.step.is_action() && (applied.is_ok() || matches!(plan.step, Step::Tell(_))) {
+            info!("{}", plan.step.describe(&actor.want.names));
+            let outcome = actor.take(&plan.step, seen, &mut self.links).await?;
+            if let Some(event) =
+                events::after(actor.want, seen, &plan.step).filter(|_| outcome == Outcome::Done)
+            {
+                actor.record(&event).await?;
+            }
+        }
+        applied
+    }
+}
