@@ -1,0 +1,279 @@
+//! A resource named `db`, in a namespace that lasts as long as the test.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use k8s_openapi::ByteString;
+use redis::{FromRedisValue, RedisResult};
+use redoubt_testkit::Writers;
+use serde_json::{Value, json};
+
+use super::clients::{self, Entrance, Mode};
+use super::{Pod, Tool, ensure, eventually, kubectl, list};
+
+/// How many keys [`Db::fill`] writes.
+const KEYS: usize = 200;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Cluster,
+    Sentinel,
+}
+
+impl Kind {
+    pub const BOTH: [Kind; 2] = [Kind::Cluster, Kind::Sentinel];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Kind::Cluster => "RedisCluster",
+            Kind::Sentinel => "RedisSentinel",
+        }
+    }
+}
+
+pub struct Db {
+    pub kind: Kind,
+    pub namespace: String,
+}
+
+impl Db {
+    /// Makes only the namespace. It enforces the `restricted` Pod Security Standard.
+    pub fn prepare(kind: Kind) -> Db {
+        static COUNT: AtomicUsize = AtomicUsize::new(0);
+        let namespace = format!("test-{}-{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
+        let metadata =
+            json!({"name": namespace, "labels": {"pod-security.kubernetes.io/enforce": "restricted"}});
+        kubectl("apply -f -")
+            .input(json!({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata}))
+            .run();
+        Db { kind, namespace }
+    }
+
+    /// Applies a resource, and waits until it is ready.
+    pub fn create(kind: Kind, spec: Value) -> Db {
+        let db = Db::prepare(kind);
+        db.apply("db", spec).run();
+        db.wait_until_healed();
+        db
+    }
+
+    pub fn kubectl(&self, arguments: &str) -> Tool {
+        kubectl(&format!("--namespace {} {arguments}", self.namespace))
+    }
+
+    pub fn apply(&self, name: &str, spec: Value) -> Tool {
+        let metadata = json!({"name": name});
+        let resource = json!({"apiVersion": "redoubt.dev/v1", "kind": self.kind.name(), "metadata": metadata, "spec": spec});
+        self.kubectl("apply -f -").input(resource)
+    }
+
+    /// Merges `spec` into the resource's.
+    pub fn edit(&self, spec: Value) -> Tool {
+        self.kubectl(&format!("patch {} db --type merge --patch", self.kind.name()))
+            .json(&json!({"spec": spec}))
+    }
+
+    /// The object of this kind and name, or `null`.
+    pub fn object(&self, api_version: &str, kind: &str, name: &str) -> Value {
+        let mut all = list(api_version, kind, &self.namespace).into_iter();
+        all.find(|object| object["metadata"]["name"] == name).unwrap_or_default()
+    }
+
+    pub fn resource(&self) -> Value {
+        self.object("redoubt.dev/v1", self.kind.name(), "db")
+    }
+
+    pub fn pods(&self) -> Vec<Pod> {
+        list("v1", "Pod", &self.namespace).into_iter().map(Pod).collect()
+    }
+
+    pub fn pod(&self, name: &str) -> Pod {
+        Pod(self.object("v1", "Pod", name))
+    }
+
+    /// The pods of a shard that have a role label.
+    pub fn labelled(&self, shard: usize, role: &str) -> Vec<Pod> {
+        self.pods().into_iter().filter(|pod| pod.shard() == Some(shard) && pod.role() == role).collect()
+    }
+
+    pub fn primary(&self, shard: usize) -> Pod {
+        eventually(|| self.labelled(shard, "primary").pop().ok_or(format!("shard {shard} has no primary")))
+    }
+
+    /// Identifies every server's process, so that a test can tell that none has restarted.
+    pub fn processes(&self) -> BTreeSet<String> {
+        self.pods().iter().map(|pod| pod.process().into()).collect()
+    }
+
+    /// The resource's events with this reason, as `TYPE MESSAGE`, the oldest first.
+    pub fn events(&self, reason: &str) -> Vec<String> {
+        let mut events = list("v1", "Event", &self.namespace);
+        events
+            .retain(|event| event["involvedObject"]["kind"] == self.kind.name() && event["reason"] == reason);
+        events.sort_by_key(|event| text(&event["eventTime"]));
+        events.iter().map(|event| format!("{} {}", text(&event["type"]), text(&event["message"]))).collect()
+    }
+
+    pub fn wait_for_events(&self, reason: &str, count: usize) -> Vec<String> {
+        eventually(|| {
+            Some(self.events(reason)).filter(|it| it.len() >= count).ok_or(format!("too few {reason} events"))
+        })
+    }
+
+    /// The message of a condition that describes the current spec, if its status and reason are these.
+    pub fn condition(&self, name: &str, status: bool, reason: &str) -> Result<String, String> {
+        let resource = self.resource();
+        let mut conditions = resource["status"]["conditions"].as_array().into_iter().flatten();
+        let found = conditions.find(|it| it["type"] == name).ok_or("there is no status")?;
+        let matches = found["status"] == if status { "True" } else { "False" }
+            && found["reason"] == reason
+            && found["observedGeneration"] == resource["metadata"]["generation"];
+        ensure(matches, format!("waiting for {reason}, but it is {found}"))?;
+        Ok(text(&found["message"]))
+    }
+
+    /// Waits for `Ready`, one primary per shard, right labels, and no dead member listed anywhere.
+    #[track_caller]
+    pub fn wait_until_healed(&self) {
+        eventually(|| {
+            self.condition("Ready", true, "Healthy")?;
+            let (pods, status) = (self.pods(), self.resource()["status"].take());
+            ensure(status["readyPods"] == format!("{0}/{0}", pods.len()), "pods are missing")?;
+            let primaries = pods.iter().filter(|pod| pod.role() == "primary").count();
+            ensure(
+                Some(primaries) == status["shards"].as_array().map(Vec::len),
+                "not one primary per shard",
+            )?;
+            pods.iter().try_for_each(|pod| {
+                self.check_member(pod, pods.len()).map_err(|why| format!("{}: {why}", pod.name()))
+            })
+        });
+    }
+
+    fn check_member(&self, pod: &Pod, members: usize) -> Result<(), String> {
+        ensure(pod.is_ready(), "is not ready")?;
+        let ask = |line| self.try_ask::<String>(pod, line).map_err(|error| error.to_string());
+        if pod.shard().is_none() {
+            let listed: Vec<Vec<String>> =
+                self.try_ask(pod, "SENTINEL MEMBERS mymaster").map_err(|it| it.to_string())?;
+            let reachable =
+                listed.iter().filter(|fields| fields.chunks(2).any(|pair| pair == ["reachable", "1"]));
+            return ensure(
+                listed.len() == members && reachable.count() == members,
+                format!("lists {listed:?}"),
+            );
+        }
+        let expected = if pod.role() == "primary" { "role:master" } else { "master_link_status:up" };
+        ensure(!pod.role().is_empty() && ask("INFO replication")?.contains(expected), "has the wrong label")?;
+        if self.kind == Kind::Cluster {
+            let nodes = ask("CLUSTER NODES")?;
+            ensure(nodes.lines().count() == members && !nodes.contains("fail"), format!("lists {nodes}"))?;
+        }
+        Ok(())
+    }
+
+    pub fn password(&self) -> String {
+        let encoded = self.object("v1", "Secret", "db-auth")["data"]["password"].take();
+        let bytes = serde_json::from_value::<ByteString>(encoded).unwrap_or_default();
+        String::from_utf8(bytes.0).expect("the password is text")
+    }
+
+    /// Runs a command on one pod.
+    pub fn try_ask<T: FromRedisValue>(&self, pod: &Pod, line: &str) -> RedisResult<T> {
+        let port = if pod.shard().is_some() { 6379 } else { 26379 };
+        let mut connection = clients::connect(pod.ip(), port, &self.password())?;
+        redis::Cmd::new().arg(Vec::from_iter(line.split(' '))).query(&mut connection)
+    }
+
+    #[track_caller]
+    pub fn ask<T: FromRedisValue>(&self, pod: &Pod, line: &str) -> T {
+        eventually(|| self.try_ask(pod, line).map_err(|error| format!("{line} on {}: {error}", pod.name())))
+    }
+
+    pub fn service_ip(&self, name: &str) -> String {
+        text(&self.object("v1", "Service", name)["spec"]["clusterIP"])
+    }
+
+    /// The way in for a client that finds the primaries by itself.
+    pub fn entrance(&self) -> Entrance {
+        match self.kind {
+            Kind::Cluster => Entrance { mode: Mode::Cluster, ..self.plain("db") },
+            Kind::Sentinel => Entrance { mode: Mode::Sentinel, ..self.plain("db-sentinel") },
+        }
+    }
+
+    /// The way in for a client that knows only a Service.
+    pub fn plain(&self, service: &str) -> Entrance {
+        Entrance { mode: Mode::Plain, ip: self.service_ip(service), password: self.password() }
+    }
+
+    /// Runs `disturbance` while clients write to every shard, waits until all has healed, and checks that no
+    /// acknowledged write was lost.
+    #[track_caller]
+    pub fn loses_no_write(&self, disturbance: impl FnOnce(&Writers)) {
+        let writers = self.start_writers(&self.entrance());
+        disturbance(&writers);
+        self.wait_until_healed();
+        writers.wait_for_progress();
+        let ledger = writers.stop();
+        ledger.assert_none_lost(&self.entrance());
+    }
+
+    pub fn start_writers(&self, entrance: &Entrance) -> Writers {
+        let writers = Writers::start(entrance, if self.kind == Kind::Cluster { 6 } else { 1 });
+        writers.wait_for_progress();
+        writers
+    }
+
+    /// Writes keys all over the slots, and waits until every replica has them.
+    pub fn fill(&self) {
+        self.with_client(|client| {
+            (0..KEYS).try_for_each(|n| redis::cmd("SET").arg(format!("key:{n}")).arg(n).exec(client))
+        });
+        for primary in self.pods().iter().filter(|pod| pod.role() == "primary") {
+            let offset = |pod| {
+                let info: String = self.ask(pod, "INFO replication");
+                info.lines().find_map(|line| line.strip_prefix("master_repl_offset:")?.parse::<u64>().ok())
+            };
+            let (written, replicas) = (offset(primary), self.labelled(primary.shard().unwrap(), "replica"));
+            eventually(|| {
+                ensure(replicas.iter().all(|replica| offset(replica) >= written), "a replica lags")
+            });
+        }
+    }
+
+    /// How many of the keys of [`Db::fill`] are missing or wrong.
+    pub fn missing_keys(&self) -> usize {
+        self.with_client(|client| {
+            let is_wrong = |n| {
+                Ok(usize::from(
+                    redis::cmd("GET").arg(format!("key:{n}")).query::<Option<usize>>(client)? != Some(n),
+                ))
+            };
+            (0..KEYS).map(is_wrong).sum()
+        })
+    }
+
+    /// Runs `job` until it gets through. A Service takes a moment to follow the labels.
+    pub fn with_client<T>(&self, job: impl Fn(&mut dyn redis::ConnectionLike) -> RedisResult<T>) -> T {
+        eventually(|| {
+            self.entrance().connect().and_then(|mut it| job(&mut *it)).map_err(|error| error.to_string())
+        })
+    }
+}
+
+impl Drop for Db {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let logs = "logs --selector app.kubernetes.io/instance=db --prefix --tail 25 --ignore-errors";
+            for arguments in ["get redoubt,pods,pvc -o wide", "events", logs] {
+                eprintln!("{}", self.kubectl(arguments).try_run().unwrap_or_else(|output| output));
+            }
+        }
+        let _ = kubectl(&format!("delete namespace {} --wait=false", self.namespace)).try_run();
+    }
+}
+
+fn text(value: &Value) -> String {
+    value.as_str().unwrap_or_default().into()
+}

@@ -1,0 +1,14 @@
+//! End-to-end tests on the testbed, where `e2e/test kubernetes` has installed the chart.
+//!
+//! Each test has a namespace of its own, and several run at once. Those in `alone` disturb the nodes or the
+//! operator, or measure time, so they run one by one.
+
+mod alone;
+mod failover;
+mod harness;
+mod lifecycle;
+mod scaling;
+mod storage;
+mod tools;
+mod updates;
+mod validation;
