@@ -5,6 +5,7 @@
 
 pub mod acl;
 mod clients;
+mod collections;
 mod command;
 mod connection;
 mod context;
@@ -51,7 +52,12 @@ const FAMILIES: &[Family] = &[
     (Group::Generic, keys::expire::COMMANDS),
     (Group::Generic, keys::listing::COMMANDS),
     (Group::Generic, keys::object::COMMANDS),
+    (Group::Generic, collections::sort::COMMANDS),
+    (Group::Hash, collections::hash::COMMANDS),
+    (Group::List, collections::list::COMMANDS),
     (Group::PubSub, pubsub::COMMANDS),
+    (Group::Set, collections::set::COMMANDS),
+    (Group::SortedSet, collections::sorted_set::COMMANDS),
     (Group::Server, keys::databases::COMMANDS),
     (Group::Server, observe::latency::COMMANDS),
     (Group::Server, observe::monitor::COMMANDS),

@@ -53,7 +53,7 @@ pub const COMMANDS: &[Command] = &[
 
 /// When a new expiry replaces the old. Having none counts as expiring never.
 #[derive(Default)]
-struct Conditions {
+pub struct Conditions {
     unset: bool,
     set: bool,
     later: bool,
@@ -61,7 +61,8 @@ struct Conditions {
 }
 
 impl Conditions {
-    fn parse(words: &[&[u8]]) -> Result<Self> {
+    /// Reads any of NX, XX, GT and LT.
+    pub fn parse(words: &[&[u8]]) -> Result<Self> {
         let mut given = Self::default();
         for word in words {
             match Keyword::new(word).as_str() {
@@ -81,7 +82,8 @@ impl Conditions {
         Ok(given)
     }
 
-    fn allow(&self, old: Option<u64>, new: i64) -> bool {
+    /// Whether `new` may replace `old`.
+    pub fn allow(&self, old: Option<u64>, new: i64) -> bool {
         match old.map(|old| old as i64) {
             None => !self.set && !self.later,
             Some(old) => !self.unset && (!self.later || new > old) && (!self.sooner || new < old),

@@ -51,6 +51,12 @@ impl<'a> Field<'a> {
         Self { name, value, expiry: None }
     }
 
+    /// Whether its expiry, if it has one, is not before `now`.
+    #[inline]
+    pub fn is_live(&self, now: u64) -> bool {
+        self.expiry.is_none_or(|expiry| expiry >= now)
+    }
+
     fn from_record(record: Record<'a>) -> Self {
         Self { name: record.key, value: record.value, expiry: record.stamp }
     }

@@ -1,5 +1,6 @@
 //! A set member's text, which for a set of integers exists only once it is asked for.
 
+use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 
 /// A member of a [`Set`](super::Set); it derefs to its bytes.
@@ -55,5 +56,26 @@ impl Deref for Member<'_> {
 impl AsRef<[u8]> for Member<'_> {
     fn as_ref(&self) -> &[u8] {
         self
+    }
+}
+
+impl<'a> From<&'a [u8]> for Member<'a> {
+    #[inline]
+    fn from(bytes: &'a [u8]) -> Self {
+        Self::stored(bytes)
+    }
+}
+
+impl PartialEq for Member<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Member<'_> {}
+
+impl Hash for Member<'_> {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        (**self).hash(hasher);
     }
 }
