@@ -46,6 +46,7 @@ pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 const FAMILIES: &[Family] = &[
     (Group::Connection, acl::COMMANDS),
     (Group::Connection, connection::COMMANDS),
+    (Group::Connection, connection::client::COMMANDS),
     (Group::Connection, tracking::COMMANDS),
     (Group::Generic, dump::COMMANDS),
     (Group::Generic, keys::basic::COMMANDS),
@@ -59,7 +60,9 @@ const FAMILIES: &[Family] = &[
     (Group::Set, collections::set::COMMANDS),
     (Group::SortedSet, collections::sorted_set::COMMANDS),
     (Group::Server, keys::databases::COMMANDS),
+    (Group::Server, observe::info::COMMANDS),
     (Group::Server, observe::latency::COMMANDS),
+    (Group::Server, observe::memory::COMMANDS),
     (Group::Server, observe::monitor::COMMANDS),
     (Group::Server, observe::slow_log::COMMANDS),
     (Group::String, strings::basic::COMMANDS),

@@ -30,6 +30,11 @@ impl Acl {
         !self.password.is_empty()
     }
 
+    /// The user called `name`.
+    pub fn find(&self, name: &[u8]) -> Option<UserId> {
+        (name == b"default").then_some(UserId)
+    }
+
     /// The name of `user`.
     pub fn name_of(&self, _user: UserId) -> &str {
         "default"

@@ -230,6 +230,11 @@ impl Client {
         }
     }
 
+    /// The bytes of the commands that it has sent and that have not run: unread ones, and a transaction's.
+    pub fn pending_input(&self) -> usize {
+        self.input.len + self.transaction.as_ref().map_or(0, Transaction::memory_usage)
+    }
+
     /// The bytes that the client's buffers and state take.
     pub fn memory_usage(&self) -> usize {
         let buffers = self.input.capacity + self.output.capacity();

@@ -1,5 +1,7 @@
 //! The commands that set up a connection.
 
+pub mod client;
+
 use redoubt_resp::{Protocol, parse_i64};
 
 use crate::prelude::*;

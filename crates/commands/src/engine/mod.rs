@@ -52,6 +52,7 @@ pub struct Engine {
     pub changes: u64,
     /// While a script overruns its time, the error that other clients get.
     pub busy: Option<Error>,
+    pub(crate) startup_memory: usize,
     pub(crate) subscribers: Subscribers,
     pub(crate) tracking: Tracking,
     pub(crate) watchers: KeyIndex<ClientId>,
@@ -108,6 +109,7 @@ impl Engine {
             latency: LatencyMonitor::default(),
             changes: 0,
             busy: None,
+            startup_memory: redoubt_store::memory::used(),
             subscribers: Subscribers::default(),
             tracking: Tracking::default(),
             watchers: KeyIndex::default(),
@@ -201,9 +203,14 @@ impl Engine {
         UsageClock::new(self.clock.now(), by_frequency.then_some(rules))
     }
 
+    /// Whether CLIENT PAUSE holds writes, so that the replication offset should stand still too.
+    pub fn is_paused(&self) -> bool {
+        self.pause.current().is_some()
+    }
+
     /// Whether the engine must not change the data of its own accord.
     #[inline]
     fn must_stand_still(&self) -> bool {
-        self.status.is_frozen || self.status.is_loading || self.pause.current().is_some()
+        self.status.is_frozen || self.status.is_loading || self.is_paused()
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod info;
 pub mod latency;
+pub mod memory;
 pub mod monitor;
 pub mod slow_log;
 mod stats;

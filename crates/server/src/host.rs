@@ -1,0 +1,70 @@
+//! The shell's answers to what the engine asks of its host.
+
+use redoubt_commands::{Admission, ConfigRefusal, Engine, Fields, Host, Request, Section};
+use redoubt_config::{Config, ExtraLines};
+
+use crate::part::{Part, for_each_part};
+use crate::shell::Shell;
+use crate::{event_loop, logging, process};
+
+impl Host for Shell {
+    #[inline]
+    fn admit(&mut self, engine: &mut Engine, request: &Request<'_>) -> Admission {
+        for_each_part!(P => P::admit(self, engine, request)?);
+        Ok(())
+    }
+
+    fn apply_config(&mut self, engine: &mut Engine, old: &Config) -> Result<(), ConfigRefusal> {
+        let config = &engine.config;
+        let refusal = |directive| {
+            move |reason: crate::shell::StartError| ConfigRefusal { directive, reason: reason.to_string() }
+        };
+        logging::set_level(config.loglevel);
+        self.links.configure(config);
+        if config.dir != old.dir {
+            process::enter_dir(config).map_err(refusal("dir"))?;
+        }
+        if config.maxclients > old.maxclients {
+            process::allow_clients(config.maxclients).map_err(|room| ConfigRefusal {
+                directive: "maxclients",
+                reason: format!("The operating system is not able to handle the specified number of clients, try with {room}"),
+            })?;
+        }
+        if (config.port, &config.bind) != (old.port, &old.bind) {
+            let (directive, reason) = match config.port == old.port {
+                true => ("bind", "Failed to bind to specified addresses."),
+                false => ("port", "Unable to listen on this port. Check server logs."),
+            };
+            self.listeners.reopen_tcp(&self.poller, config).map_err(|error| {
+                log::warn!("{error}");
+                ConfigRefusal { directive, reason: reason.into() }
+            })?;
+        }
+        for_each_part!(P => P::apply_config(self, engine, old)?);
+        Ok(())
+    }
+
+    fn config_lines(&mut self) -> Vec<ExtraLines> {
+        let mut lines = Vec::new();
+        for_each_part!(P => lines.extend(P::config_lines(self)));
+        lines
+    }
+
+    fn serve_while_busy(&mut self, engine: &mut Engine) {
+        event_loop::serve_clients_only(self, engine);
+    }
+
+    fn info(&mut self, engine: &mut Engine, section: Section, fields: &mut Fields) {
+        process::info(section, fields);
+        match section {
+            Section::Server => fields.add("run_id", &self.run_id),
+            Section::Redoubt => fields.flag("ready", self.is_ready(engine)),
+            _ => {}
+        }
+        for_each_part!(P => P::info(self, engine, section, fields));
+    }
+
+    fn reset_statistics(&mut self) {
+        for_each_part!(P => P::reset_statistics(self));
+    }
+}

@@ -1,1 +1,0 @@
-//! The Redoubt server: the shell that does the I/O.

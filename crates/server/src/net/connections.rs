@@ -1,0 +1,142 @@
+//! The sockets of clients.
+
+use std::collections::VecDeque;
+use std::io::{self, IoSlice, Read, Write};
+
+use mio::net::{TcpStream, UnixStream};
+use redoubt_commands::{ClientId, Clients, Closing, Engine};
+use redoubt_resp::RequestParser;
+
+use super::attempt;
+use super::input::Input;
+use super::poller::Readiness;
+use super::replies::Gate;
+
+/// A client's socket, of either family.
+pub(super) trait Socket: Read + Write + mio::event::Source {}
+
+impl Socket for TcpStream {}
+impl Socket for UnixStream {}
+
+pub(super) struct Connection {
+    pub client: ClientId,
+    pub socket: Box<dyn Socket>,
+    pub readiness: Readiness,
+    pub input: Input,
+    pub parser: RequestParser,
+    pub gate: Gate,
+    /// Whether one of its commands is running. A busy script lets the loop go on, which must leave this one alone.
+    pub is_running: bool,
+    is_queued: bool,
+}
+
+/// All clients' connections, each in the slot of its client.
+#[derive(Default)]
+pub struct Connections {
+    slots: Vec<Option<Connection>>,
+    count: usize,
+    /// The slots that have something to read or to run.
+    queue: VecDeque<usize>,
+    /// The input buffer that is lent to whichever connection reads next.
+    pub(super) spare: Vec<u8>,
+    /// The clients whose replies wait for their writes to be safe.
+    pub(super) held: Vec<ClientId>,
+}
+
+impl Connections {
+    pub(super) fn len(&self) -> usize {
+        self.count
+    }
+
+    pub(super) fn add(&mut self, client: ClientId, socket: Box<dyn Socket>) {
+        if self.slots.len() <= client.slot() {
+            self.slots.resize_with(client.slot() + 1, || None);
+        }
+        self.count += 1;
+        self.slots[client.slot()] = Some(Connection {
+            client,
+            socket,
+            readiness: Readiness { write: true, ..Readiness::default() },
+            input: Input::default(),
+            parser: RequestParser::default(),
+            gate: Gate::default(),
+            is_running: false,
+            is_queued: false,
+        });
+    }
+
+    pub(super) fn remove(&mut self, client: ClientId) {
+        self.count -= usize::from(self.slots.get_mut(client.slot()).and_then(Option::take).is_some());
+    }
+
+    #[inline]
+    pub(super) fn get(&mut self, client: ClientId) -> Option<&mut Connection> {
+        self.slots.get_mut(client.slot())?.as_mut().filter(|connection| connection.client == client)
+    }
+
+    /// Takes note of what the poller says about the connection in `slot`.
+    #[inline]
+    pub fn notice(&mut self, slot: usize, news: Readiness, clients: &mut Clients) {
+        let Some(connection) = self.slots.get_mut(slot).and_then(Option::as_mut) else { return };
+        let client = connection.client;
+        if news.write && !connection.readiness.write {
+            clients.flag(client);
+        }
+        connection.readiness.add(news);
+        if news.read {
+            self.enqueue(client);
+        }
+    }
+
+    #[inline]
+    pub(super) fn enqueue(&mut self, client: ClientId) {
+        if self.get(client).is_some_and(|connection| !std::mem::replace(&mut connection.is_queued, true)) {
+            self.queue.push_back(client.slot());
+        }
+    }
+
+    pub(super) fn queued(&self) -> usize {
+        self.queue.len()
+    }
+
+    #[inline]
+    pub(super) fn dequeue(&mut self) -> Option<ClientId> {
+        let connection = self.slots[self.queue.pop_front()?].as_mut()?;
+        connection.is_queued = false;
+        Some(connection.client)
+    }
+
+    /// Whether any connection is waiting for its turn.
+    pub fn have_work(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
+    /// Writes straight to a replica's socket, once its output buffer is empty. Gives the number of bytes taken.
+    ///
+    /// If that is not all, the loop turns again when there is room.
+    pub fn write_through(&mut self, engine: &mut Engine, client: ClientId, pieces: &[IoSlice<'_>]) -> usize {
+        let Some(connection) = self.get(client).filter(|_| engine.clients[client].unsent().is_empty()) else {
+            return 0;
+        };
+        let written = connection.write(|socket| socket.write_vectored(pieces)).unwrap_or_else(|_| {
+            engine.close(client, Closing::Now);
+            0
+        });
+        engine.stats.bytes_out += written as u64;
+        engine.stats.replication_bytes_out += written as u64;
+        written
+    }
+}
+
+impl Connection {
+    /// Makes one write, unless the socket is known to be full.
+    #[inline]
+    pub fn write(
+        &mut self,
+        mut write: impl FnMut(&mut dyn Socket) -> io::Result<usize>,
+    ) -> io::Result<usize> {
+        let written = if self.readiness.write { attempt(|| write(&mut *self.socket))? } else { None };
+        self.readiness.write = written.is_some();
+        Ok(written.unwrap_or(0))
+    }
+}

@@ -1,0 +1,95 @@
+//! Sending replies, once the writes that they acknowledge are safe, and closing connections.
+
+use std::collections::VecDeque;
+
+use redoubt_commands::{Client, ClientId, Closing, Engine};
+
+use crate::part::{Part, for_each_part};
+use crate::shell::Shell;
+
+/// Holds one client's output back behind its writes.
+///
+/// Output is cut where each turn's share begins. A client that never stops writing thus still gets the
+/// replies to its earlier writes.
+#[derive(Default)]
+pub(super) struct Gate {
+    /// For each batch that is not safe yet, how much output came before it, counted from the connection's start.
+    barriers: VecDeque<(u64, u64)>,
+    sent: u64,
+    /// How much output there was at the last look.
+    seen: u64,
+    is_listed: bool,
+}
+
+impl Gate {
+    /// How much of the client's unsent output may go, now that batches up to `safe` are safe.
+    #[inline]
+    fn allowance(&mut self, client: &Client, safe: u64) -> usize {
+        while self.barriers.pop_front_if(|&mut (sequence, _)| sequence <= safe).is_some() {}
+        if client.last_write > self.barriers.back().map_or(safe, |&(sequence, _)| sequence) {
+            self.barriers.push_back((client.last_write, self.seen));
+        }
+        self.seen = self.sent + client.unsent().len() as u64;
+        (self.barriers.front().map_or(self.seen, |&(_, before)| before) - self.sent) as usize
+    }
+}
+
+/// Sends what clients have been given, as far as it acknowledges no batch after `safe`.
+pub fn send_replies(shell: &mut Shell, engine: &mut Engine, safe: u64) {
+    let mut clients = std::mem::take(&mut shell.connections.held);
+    for &id in &clients {
+        if let Some(connection) = shell.connections.get(id) {
+            connection.gate.is_listed = false;
+        }
+    }
+    engine.clients.take_flagged(&mut clients);
+    clients.retain(|&id| send(shell, engine, id, safe));
+    shell.connections.held = clients;
+}
+
+/// Says whether the client is to be listed as held.
+#[inline]
+fn send(shell: &mut Shell, engine: &mut Engine, id: ClientId, safe: u64) -> bool {
+    let Some(client) = engine.clients.get_mut(id) else { return false };
+    let Some(connection) = shell.connections.get(id) else {
+        // One without a socket belongs to a part, which must not hear of its end while a script runs.
+        if client.closing().is_some() && engine.busy.is_none() {
+            close(shell, engine, id);
+        }
+        return engine.clients.get(id).is_some_and(|client| client.closing().is_some());
+    };
+    if connection.is_running {
+        return false;
+    }
+    let mut is_over = client.closing() == Some(Closing::Now);
+    let allowance = connection.gate.allowance(client, safe);
+    if allowance > 0 && !is_over {
+        match connection.write(|socket| socket.write(&client.unsent()[..allowance])) {
+            Ok(written) => {
+                client.mark_sent(written);
+                connection.gate.sent += written as u64;
+                engine.stats.writes += 1;
+                engine.stats.bytes_out += written as u64;
+                if (1..allowance).contains(&written) {
+                    engine.clients.flag(id);
+                }
+            }
+            Err(_) => is_over = true,
+        }
+    }
+    let client = &engine.clients[id];
+    if is_over || (client.closing().is_some() && client.unsent().is_empty()) {
+        close(shell, engine, id);
+        return false;
+    }
+    engine.clients.account(id);
+    !connection.gate.barriers.is_empty() && !std::mem::replace(&mut connection.gate.is_listed, true)
+}
+
+fn close(shell: &mut Shell, engine: &mut Engine, id: ClientId) {
+    for_each_part!(P => P::client_left(shell, engine, id));
+    shell.connections.remove(id);
+    if engine.clients.get(id).is_some() {
+        engine.disconnect(id);
+    }
+}

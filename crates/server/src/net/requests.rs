@@ -1,0 +1,150 @@
+//! Reading clients' commands and running them.
+//!
+//! Commands are parsed in place, a batch at a time, and the keys of a batch are prefetched together so that
+//! their cache misses overlap.
+
+use std::ops::Range;
+
+use redoubt_commands::{ClientId, ClientKind, Closing, Engine, InputUsage};
+use redoubt_resp::{Args, Parsed, ProtocolError, RequestLimits, RequestParser};
+use smallvec::SmallVec;
+
+use super::attempt;
+use super::input::Input;
+use crate::shell::Shell;
+
+const BATCH: usize = 16;
+
+/// Gives each connection that is waiting for its turn one read, and runs the commands that are complete.
+pub fn serve_clients(shell: &mut Shell, engine: &mut Engine) {
+    for client in engine.clients.take_resumed() {
+        shell.connections.enqueue(client);
+    }
+    for _ in 0..shell.connections.queued() {
+        if let Some(client) = shell.connections.dequeue() {
+            serve(shell, engine, client);
+        }
+    }
+}
+
+fn serve(shell: &mut Shell, engine: &mut Engine, id: ClientId) {
+    let mut spare = std::mem::take(&mut shell.connections.spare);
+    let Some(connection) = shell.connections.get(id).filter(|connection| !connection.is_running) else {
+        return;
+    };
+    let (mut input, mut parser) =
+        (std::mem::take(&mut connection.input), std::mem::take(&mut connection.parser));
+    let mut has_ended = false;
+    if connection.readiness.read && engine.clients[id].closing().is_none() {
+        let room = input.room(&mut spare);
+        let len = attempt(|| connection.socket.read(room)).unwrap_or(Some(0));
+        connection.readiness.after_read(len, room.len());
+        input.fill(len.unwrap_or(0));
+        has_ended = len == Some(0);
+        engine.stats.reads += 1;
+        engine.stats.bytes_in += len.unwrap_or(0) as u64;
+    }
+
+    connection.is_running = true;
+    engine.clock.refresh();
+    engine.clients[id].last_active = engine.clock.now();
+    let consumed = run(shell, engine, id, &mut input, &mut parser);
+    input.consume(consumed, &mut spare);
+    account(engine, id, &input);
+    if has_ended {
+        engine.close(id, Closing::Now);
+    }
+
+    shell.connections.spare = spare;
+    let Some(connection) = shell.connections.get(id) else { return };
+    (connection.input, connection.parser, connection.is_running) = (input, parser, false);
+    if engine.clients[id].closing().is_some() {
+        engine.clients.flag(id);
+    } else if connection.readiness.read {
+        shell.connections.enqueue(id);
+    }
+}
+
+/// Runs commands for as long as the client is ready, and gives the number of bytes that they took.
+fn run(
+    shell: &mut Shell,
+    engine: &mut Engine,
+    id: ClientId,
+    input: &mut Input,
+    parser: &mut RequestParser,
+) -> usize {
+    let (bytes, mut consumed, mut needed) = (input.unread(), 0, 0);
+    let mut words = Vec::with_capacity(if bytes.is_empty() { 0 } else { 4 * BATCH });
+    while consumed < bytes.len() && needed == 0 && engine.clients[id].is_ready() {
+        // AUTH changes the limits, so until then nothing is parsed ahead.
+        let (limits, size) = match engine.needs_auth(id) {
+            true => (RequestLimits::Unauthenticated, 1),
+            false => (RequestLimits::MaxBulk(engine.config.proto_max_bulk_len as usize), BATCH),
+        };
+        let mut batch = SmallVec::<[(Range<usize>, usize); BATCH]>::new();
+        let (mut at, mut obstacle) = (consumed, None);
+        words.clear();
+        while batch.len() < size && at < bytes.len() && obstacle.is_none() {
+            let first = words.len();
+            match parser.parse(&bytes[at..], limits, &mut words) {
+                Ok(Parsed::Array { len }) => {
+                    at += len;
+                    batch.push((first..words.len(), at));
+                }
+                other => obstacle = Some(other),
+            }
+        }
+        if batch.len() > 1 {
+            let db = engine.clients[id].db;
+            engine.prefetch(batch.iter().filter_map(|(range, _)| Some((db, *words[range.clone()].get(1)?))));
+        }
+        for (range, end) in batch {
+            if !range.is_empty() {
+                engine.execute(shell, id, &Args::parsed(&words[range], &bytes[consumed..end]));
+            }
+            consumed = end;
+            if !engine.clients[id].is_ready() {
+                // The parser may be in the middle of a later command.
+                *parser = RequestParser::default();
+                return consumed;
+            }
+        }
+        match obstacle {
+            Some(Ok(Parsed::Inline { len, args })) => {
+                if let words @ [_, ..] = &*args.words() {
+                    engine.execute(shell, id, &Args::new(words));
+                }
+                consumed += len;
+            }
+            Some(Ok(Parsed::Incomplete { needed: len })) => needed = len,
+            Some(Err(error)) => refuse(engine, id, &error),
+            _ => {}
+        }
+    }
+    input.needed = needed;
+    consumed
+}
+
+#[cold]
+fn refuse(engine: &mut Engine, id: ClientId, error: &ProtocolError) {
+    log::debug!("Protocol error ({error}) from client: {}", engine.describe(&engine.clients[id]));
+    if engine.clients[id].kind == ClientKind::Normal {
+        engine.clients.output(id).error(format!("ERR Protocol error: {error}"));
+    }
+    engine.close(id, Closing::AfterReply);
+}
+
+/// Records what the client's unread and queued commands take, and closes it if that is too much.
+fn account(engine: &mut Engine, id: ClientId, input: &Input) {
+    let client = &mut engine.clients[id];
+    client.input = InputUsage { len: input.unread().len(), capacity: input.capacity() };
+    if client.pending_input() as u64 > engine.config.client_query_buffer_limit && client.closing().is_none() {
+        log::warn!(
+            "Closing client that reached max query buffer length: {}",
+            engine.describe(&engine.clients[id])
+        );
+        engine.stats.query_limit_disconnections += 1;
+        engine.close(id, Closing::Now);
+    }
+    engine.clients.account(id);
+}

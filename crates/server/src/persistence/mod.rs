@@ -1,0 +1,18 @@
+//! The server's part in persistence.
+
+use redoubt_commands::Engine;
+
+use crate::jobs::Jobs;
+use crate::net::Links;
+use crate::part::Part;
+use crate::shell::StartError;
+
+pub struct Persistence;
+
+impl Persistence {
+    pub fn start(_: &mut Engine, _: &mut Links, _: &Jobs) -> Result<Self, StartError> {
+        Ok(Self)
+    }
+}
+
+impl Part for Persistence {}

@@ -1,0 +1,126 @@
+//! The server as a process: its folder, its limits, its PID file and what it uses.
+
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+
+use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit};
+use nix::sys::time::TimeVal;
+use redoubt_commands::{Fields, Section};
+use redoubt_config::Config;
+
+use crate::shell::StartError;
+
+/// Descriptors that are kept for files, listeners and peers.
+const RESERVED_FILES: u64 = 32;
+
+/// Set in the environment of the process that `daemonize` starts.
+const DAEMON_MARK: &str = "REDOUBT_DAEMON";
+
+/// Starts this server again in the background, unless this is that process. Says whether it did.
+pub fn spawn_daemon() -> Result<bool, StartError> {
+    if std::env::var_os(DAEMON_MARK).is_some() {
+        return Ok(false);
+    }
+    let mut args = std::env::args_os();
+    let spawned = std::env::current_exe().and_then(|program| {
+        let mut daemon = Command::new(program);
+        daemon.arg0(args.next().unwrap_or_default()).args(args).env(DAEMON_MARK, "1").process_group(0);
+        daemon.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()
+    });
+    spawned.map(|_| true).map_err(StartError::cannot("start in the background"))
+}
+
+/// Makes `dir` the working directory, so that relative paths in the configuration mean what they do in Redis.
+pub fn enter_dir(config: &Config) -> Result<(), StartError> {
+    std::env::set_current_dir(&config.dir)
+        .map_err(StartError::cannot(format!("enter {}", config.dir.display())))
+}
+
+/// Raises the limit on open files to what `clients` need. If it cannot, gives the number that there is room for.
+pub fn allow_clients(clients: usize) -> Result<(), usize> {
+    let needed = clients as u64 + RESERVED_FILES;
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return Ok(()) };
+    let raised = needed.clamp(soft, hard);
+    let limit = setrlimit(Resource::RLIMIT_NOFILE, raised, hard).map_or(soft, |()| raised);
+    if limit < needed { Err(limit.saturating_sub(RESERVED_FILES).max(1) as usize) } else { Ok(()) }
+}
+
+/// Lowers `maxclients` to what the limit on open files allows.
+pub fn fit_file_limit(config: &mut Config) {
+    if let Err(room) = allow_clients(config.maxclients) {
+        log::warn!(
+            "maxclients is lowered from {} to {room}; raise `ulimit -n` to allow more",
+            config.maxclients
+        );
+        config.maxclients = room;
+    }
+}
+
+pub fn write_pid_file(config: &Config) {
+    if !config.pidfile.is_empty()
+        && let Err(error) = std::fs::write(&config.pidfile, format!("{}\n", std::process::id()))
+    {
+        log::warn!("Cannot write the PID file {}: {error}", config.pidfile);
+    }
+}
+
+/// Removes the files that stand for a running server.
+pub fn remove_traces(config: &Config) {
+    for path in [&config.pidfile, &config.unixsocket] {
+        _ = std::fs::remove_file(path);
+    }
+}
+
+/// Adds what the operating system knows to a section of INFO.
+pub fn info(section: Section, fields: &mut Fields) {
+    match section {
+        Section::Server => {
+            if let Ok(name) = nix::sys::utsname::uname() {
+                fields.add(
+                    "os",
+                    format_args!(
+                        "{} {} {}",
+                        name.sysname().display(),
+                        name.release().display(),
+                        name.machine().display()
+                    ),
+                );
+            }
+            fields.add("multiplexing_api", "epoll");
+            fields.add("process_id", std::process::id());
+            fields.add("process_supervised", "no");
+            fields.add("executable", std::env::current_exe().unwrap_or_default().display());
+        }
+        Section::Memory => {
+            let (resident, used) = (bytes_in("/proc/self/status", "VmRSS:"), redoubt_store::memory::used());
+            fields.bytes("used_memory_rss", resident);
+            fields.bytes("total_system_memory", bytes_in("/proc/meminfo", "MemTotal:"));
+            fields.add("mem_fragmentation_ratio", format_args!("{:.2}", resident as f64 / used as f64));
+            fields.add("mem_fragmentation_bytes", resident as i64 - used as i64);
+        }
+        Section::Cpu => {
+            let users = [
+                ("", UsageWho::RUSAGE_SELF),
+                ("_children", UsageWho::RUSAGE_CHILDREN),
+                ("_main_thread", UsageWho::RUSAGE_THREAD),
+            ];
+            let seconds = |time: TimeVal| format!("{}.{:06}", time.tv_sec(), time.tv_usec());
+            for (suffix, usage) in
+                users.into_iter().filter_map(|(suffix, who)| Some((suffix, getrusage(who).ok()?)))
+            {
+                fields.add(format_args!("used_cpu_sys{suffix}"), seconds(usage.system_time()));
+                fields.add(format_args!("used_cpu_user{suffix}"), seconds(usage.user_time()));
+            }
+        }
+        _ => {}
+    }
+}
+
+/// The size on the line of a `/proc` file that starts with `label`, or 0.
+fn bytes_in(path: &str, label: &str) -> u64 {
+    let text = std::fs::read_to_string(path).unwrap_or_default();
+    let size = text
+        .lines()
+        .find_map(|line| line.strip_prefix(label)?.strip_suffix("kB")?.trim().parse::<u64>().ok());
+    size.unwrap_or(0) * 1024
+}

@@ -1,0 +1,3 @@
+//! Tests of real server processes, in one binary so that it is linked once.
+
+mod serving;

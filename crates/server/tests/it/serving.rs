@@ -1,0 +1,67 @@
+//! Connections, the protocol and the process itself.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use redoubt_testkit::{Ports, Program, Server, wait_until};
+
+#[test]
+fn requests_run_in_order_however_they_are_cut() {
+    let server = Server::start(Program::Redoubt);
+    let mut client = server.client();
+    let requests =
+        b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$1\r\n1\r\n\r\nINCR k\r\n*0\r\n*2\r\n$4\r\nINCR\r\n$1\r\nk\r\n";
+    for piece in [requests.len(), 7, 1] {
+        requests.chunks(piece).for_each(|bytes| client.send_bytes(bytes));
+        assert_eq!(client.read().as_str(), Some("OK"));
+        assert_eq!([client.read(), client.read()].map(|reply| reply.as_integer()), [Some(2), Some(3)]);
+    }
+}
+
+#[test]
+fn a_value_larger_than_any_buffer_comes_back_whole() {
+    let server = Server::start(Program::Redoubt);
+    let mut client = server.client();
+    let value: Vec<u8> = (0..20_000_000_u32).map(|index| (index % 251) as u8).collect();
+    client.call(&[b"SET", &b"k"[..], &value]);
+    assert!(client.run("GET k").as_bytes() == Some(&value));
+}
+
+#[test]
+fn a_malformed_request_is_named_and_ends_only_its_own_connection() {
+    let server = Server::start(Program::Redoubt);
+    let mut client = server.client();
+    client.send_bytes(b"SET k 1\r\n*1\r\n$-5\r\nSET k 2\r\n");
+    assert_eq!(client.read().as_str(), Some("OK"));
+    assert_eq!(client.read().as_error(), Some("ERR Protocol error: invalid bulk length"));
+    assert!(client.try_read().is_err());
+    assert_eq!(server.client().text("GET k"), "1");
+}
+
+#[test]
+fn a_client_past_maxclients_is_told_so() {
+    let server = Server::builder(Program::Redoubt).set("maxclients", 3).start();
+    let mut clients = Vec::new();
+    wait_until("a refusal", || {
+        clients.push(server.client());
+        let reply = clients.last_mut().unwrap().try_run("PING");
+        reply.is_ok_and(|reply| reply.as_error() == Some("ERR max number of clients reached"))
+    });
+    assert!(clients.len() <= 4);
+}
+
+#[test]
+fn the_probes_answer_and_sigterm_ends_the_server_cleanly() {
+    let port = Ports::claim(1);
+    let mut server = Server::builder(Program::Redoubt).set("http-port", port.first()).start();
+    let status_of = |path: &str| {
+        let mut stream = TcpStream::connect(("127.0.0.1", port.first())).unwrap();
+        write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        let mut response = String::new();
+        stream.read_to_string(&mut response).unwrap();
+        response.split(' ').nth(1).unwrap().to_owned()
+    };
+    wait_until("readiness", || status_of("/readyz") == "200");
+    assert_eq!([status_of("/livez"), status_of("/other")], ["200", "404"]);
+    assert!(server.stop().success());
+}
