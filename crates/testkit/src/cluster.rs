@@ -117,12 +117,15 @@ impl Cluster {
         let mut batches = vec![(Vec::new(), Vec::new()); self.nodes.len()];
         for (position, command) in commands.into_iter().enumerate() {
             let slot = key_slot(command[1].as_bytes());
-            let (positions, batch) = &mut batches[owners[owners.partition_point(|(range, _)| *range.end() < slot)].1];
+            let (positions, batch) =
+                &mut batches[owners[owners.partition_point(|(range, _)| *range.end() < slot)].1];
             positions.push(position);
             batch.push(command);
         }
         let mut replies = Vec::new();
-        for (server, (positions, batch)) in self.nodes.iter().zip(batches).filter(|(_, (_, batch))| !batch.is_empty()) {
+        for (server, (positions, batch)) in
+            self.nodes.iter().zip(batches).filter(|(_, (_, batch))| !batch.is_empty())
+        {
             replies.extend(positions.into_iter().zip(server.client().pipeline(batch)));
         }
         replies.sort_by_key(|(position, _)| *position);
@@ -134,13 +137,28 @@ impl Cluster {
     pub fn wait_until_settled(&self) {
         wait_until("the cluster to settle", || {
             let mut clients: Vec<_> = self.clients().collect();
-            let views: BTreeSet<_> = clients.iter_mut().map(|client| (roles(client), slot_map(client))).collect();
+            let views: BTreeSet<_> =
+                clients.iter_mut().map(|client| (roles(client), slot_map(client))).collect();
             let is_whole = |(roles, slots): &(BTreeSet<_>, Vec<(u16, u16, u16)>)| {
                 let covered: usize = slots.iter().map(|(first, last, _)| usize::from(last - first) + 1).sum();
                 roles.len() == clients.len() && covered == SLOT_COUNT
             };
             views.len() == 1 && views.iter().all(is_whole) && clients.iter_mut().all(is_settled)
         });
+    }
+
+    /// Waits until each running replica has what its primary has now.
+    #[track_caller]
+    pub fn wait_for_replicas(&self) {
+        let field = |server: &Server, name| server.try_client().ok()?.field_of("INFO replication", name);
+        let offset = |server| field(server, "master_repl_offset").and_then(|text| text.parse::<u64>().ok());
+        for replica in &self.nodes {
+            let port = field(replica, "master_port");
+            if let Some(primary) = self.nodes.iter().find(|server| Some(server.port().to_string()) == port) {
+                let goal = offset(primary);
+                wait_until("the replica to catch up", || offset(replica) >= goal);
+            }
+        }
     }
 
     fn clients(&self) -> impl Iterator<Item = Client> {
@@ -167,7 +185,10 @@ fn roles(client: &mut Client) -> BTreeSet<(String, String)> {
     let reply = client.run("CLUSTER NODES");
     let lines = reply.as_str().unwrap_or_default().lines().map(|line| line.split(' ').collect::<Vec<_>>());
     let works = |flag: &str| !matches!(flag, "fail" | "fail?" | "handshake");
-    lines.filter(|words| words[2].split(',').all(works)).map(|words| (words[0].into(), words[3].into())).collect()
+    lines
+        .filter(|words| words[2].split(',').all(works))
+        .map(|words| (words[0].into(), words[3].into()))
+        .collect()
 }
 
 /// The first and last slot of each range, and its owner's port.
@@ -184,7 +205,7 @@ fn is_settled(client: &mut Client) -> bool {
     let info = client.run("CLUSTER INFO");
     let info = info.as_str().unwrap_or_default();
     info.contains("cluster_state:ok")
-        && !info.contains("redoubt_ready:0")
+        && (!info.contains("redoubt_ready:0") || info.contains("redoubt_state:unassigned"))
         && !info.contains("redoubt_voters_settled:0")
         && client.field_of("INFO replication", "master_link_status").is_none_or(|status| status == "up")
 }

@@ -14,6 +14,7 @@
 //! ```
 
 mod client;
+mod cluster;
 mod differential;
 mod dump;
 mod ports;
@@ -28,6 +29,7 @@ mod wait;
 mod writers;
 
 pub use client::Client;
+pub use cluster::Cluster;
 pub use differential::compare_servers;
 pub use dump::{Dump, assert_same_data};
 pub use ports::Ports;

@@ -1,5 +1,6 @@
 //! The groups of rows. Each module declares one, and [`GROUPS`] lists them.
 
+mod cluster;
 mod commands;
 mod footprint;
 mod memory;
@@ -24,6 +25,7 @@ pub static GROUPS: &[Group] = &[
     stalls::GROUP,
     sentinel::GROUP,
     persistence::GROUP,
+    cluster::GROUP,
 ];
 
 /// Trials whose figures share a table.
