@@ -116,6 +116,7 @@ impl Cluster {
             Some(_) if cluster.me().primary() == Some(id) => Err(Refusal::ForgetPrimary),
             Some(_) => {
                 cluster.remove_node(id, BAN);
+                cluster.announce(Audience::Everyone);
                 Ok(())
             }
         })

@@ -112,6 +112,9 @@ impl Cluster {
             log::info!("Slots {lost:?} now belong to node {}", self.topology.node(claimant));
             self.edit_ledger(|ledger| ledger.copies = &ledger.copies | &lost);
             self.announce(Audience::Everyone);
+        } else if self.topology.node(head).is_ours() {
+            // In case this replica is promoted before its primary's ledger says so.
+            self.vars.ledger.copies = &self.vars.ledger.copies | &lost;
         }
     }
 

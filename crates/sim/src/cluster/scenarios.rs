@@ -99,6 +99,7 @@ fn the_slots_of_a_shard_that_lost_every_disk_can_be_given_to_new_members() {
         for (_, id) in lost {
             assert_eq!(fleet.order(HostId(1), |cluster, now| cluster.forget(now, id)), Some(Ok(())));
         }
+        fleet.run_for(SECOND / 10);
         let slots = fleet.shape.slots(0);
         assert_eq!(fleet.order(HostId(0), |cluster, now| cluster.add_slots(now, &slots)), Some(Ok(())));
         fleet.review();
