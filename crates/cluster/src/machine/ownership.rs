@@ -106,7 +106,9 @@ impl Cluster {
         }
         self.topology.migrating.retain(|&slot, _| !lost.contains(slot));
         let emptied = !self.topology.node(head).owns_slots();
-        if emptied && (shard == self.me().shard || self.settings.allow_replica_migration) {
+        let has_successor = self.mates().any(Node::owns_slots);
+        if emptied && (shard == self.me().shard || (self.settings.allow_replica_migration && !has_successor))
+        {
             self.follow(claimant);
         } else if head == self.my_id() {
             log::info!("Slots {lost:?} now belong to node {}", self.topology.node(claimant));

@@ -172,7 +172,9 @@ impl Cluster {
         if copies.is_empty() || !self.me().is_primary() || self.is_recovering() {
             return SlotSet::default();
         }
-        &(copies - &self.view.mine) - &self.moving()
+        // A replaced primary's keys may turn out to be the last copy of its successor's.
+        let kept = self.mates().fold(&self.view.mine | &self.moving(), |kept, mate| &kept | &mate.slots);
+        copies - &kept
     }
 
     /// No key of `slots` is left, as of the last [`Cluster::supervise`].
