@@ -94,6 +94,10 @@ impl Cluster {
         voters.sort_by(|a, b| b.cmp(a));
         let from_voters = voters.get(self.view.quorum() - 1).copied().unwrap_or_default();
         let from_shard = self.mates().map(expiry).min().unwrap_or(Time::MAX);
+        // A member that is gone may have been promoted first, which only the voters would know.
+        let term = self.lease_term();
+        self.mate_lost.take_if(|lost| from_voters >= *lost + term);
+        let from_shard = if self.mate_lost.is_some() { Time::ZERO } else { from_shard };
         self.lease.until = self.lease.carried.max(from_voters).max(from_shard);
 
         // Without a lease, each answer that brings none is followed by a new request on the next tick.

@@ -58,6 +58,8 @@ pub struct Cluster {
     /// Forgotten nodes that gossip may not bring back, and until when.
     banned: BTreeMap<NodeId, Time>,
     lease: lease::Lease,
+    /// When a member left this shard, if the voters have granted no lease since.
+    mate_lost: Option<Time>,
     campaign: Option<election::Campaign>,
     /// Who got this process's vote in the last epoch it voted in, so that a repeated request is answered again.
     last_vote: Option<NodeId>,
@@ -120,6 +122,7 @@ impl Cluster {
             outbox: outbox::Outbox::default(),
             banned: BTreeMap::new(),
             lease: lease::Lease::default(),
+            mate_lost: None,
             campaign: None,
             last_vote: None,
             handover: handover::Handover::default(),

@@ -94,6 +94,9 @@ impl Cluster {
         if (view.committed, &view.electorate) != (self.view.committed, &self.view.electorate) {
             self.carry_lease_over();
         }
+        if self.view.mates.iter().any(|id| !view.mates.contains(id)) {
+            self.mate_lost = Some(self.now);
+        }
         self.view = view;
     }
 
