@@ -46,7 +46,7 @@ pub(crate) enum Denial {
 pub(super) struct Failover {
     epoch: Epoch,
     demand: Option<Demand>,
-    /// Redis's `SENTINEL FAILOVER` asks no other Sentinel.
+    /// For Redis's servers, `SENTINEL FAILOVER` asks no other Sentinel, as under Redis.
     needs_votes: bool,
     pub stage: Stage,
     /// When the stage began.
@@ -154,8 +154,7 @@ impl Group {
         if let Plan::Wait(_) = self.plan(cx, trouble, &demand, Duration::ZERO) {
             return Err(Denial::NoGoodReplica);
         }
-        let is_supervised = self.primary().is_some_and(Server::is_supervised);
-        let needs_votes = self.managed || (is_supervised && self.could_win());
+        let needs_votes = self.servers.values().any(Server::is_supervised);
         if needs_votes && !self.could_win() {
             return Err(Denial::NoQuorum);
         }

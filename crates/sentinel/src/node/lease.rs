@@ -77,10 +77,6 @@ impl Lease {
         self.terms().map(|terms| terms.failure_timeout).max().unwrap_or_default()
     }
 
-    pub fn opened_at(&self) -> Duration {
-        self.opened_at
-    }
-
     /// The node has just become an open primary, and holds no lease.
     pub fn reset(&mut self, now: Duration) {
         (self.opened_at, self.not_before, self.until) = (now, Duration::ZERO, Duration::ZERO);

@@ -23,7 +23,7 @@ use self::lease::Lease;
 use crate::Epoch;
 use crate::wire::{Change, Reason, Report};
 
-/// How long replicas get to attach to a new primary before it is taken to have none, and how long past the
+/// How long replicas get to attach to a primary before it is taken to have none, and how long past the
 /// last lease of its predecessor it holds writes rather than refuses them.
 const GRACE: Duration = Duration::from_secs(1);
 
@@ -111,6 +111,8 @@ pub struct Supervision {
     /// It started with keys that no replication offset accounts for.
     has_loose_keys: bool,
     detached: bool,
+    /// When this primary last had, or could soon expect, a replica to hand over to.
+    had_heir_at: Duration,
     awaits_handover: bool,
     /// The last report that Sentinels were nudged about, without the parts that change all the time.
     nudged: Option<Report>,
@@ -156,6 +158,7 @@ impl Supervision {
             current_at: None,
             has_loose_keys: has_keys,
             detached,
+            had_heir_at: Duration::ZERO,
             awaits_handover: false,
             nudged: None,
             actions: VecDeque::new(),
@@ -190,13 +193,16 @@ impl Supervision {
         self.has_loose_keys &= !replication.has_complete_copy();
         if self.role == Role::Primary {
             self.lease.renew(now, replication);
+            if replication.replicas().any(|replica| !replica.stopping && replica.priority != Some(0)) {
+                self.had_heir_at = now;
+            }
             if self.reign.is_some() && self.is_leased(now) {
                 self.current_at = Some(now);
             }
         }
         replication.set_heartbeat(self.lease.shortest_timeout().map(|timeout| timeout / 4));
         replication.set_lease(self.lease_expiry(now));
-        self.awaits_handover &= self.could_hand_over(now, replication);
+        self.awaits_handover &= self.could_hand_over(now);
 
         let gist = Some(self.report(now, replication).gist());
         if gist != self.nudged {
@@ -224,6 +230,7 @@ impl Supervision {
             Role::Replica => self.surveyed = false,
             Role::Primary => {
                 self.lease.reset(now);
+                self.had_heir_at = now;
                 if let Some((epoch, change)) = expected.filter(|_| was_handed_over) {
                     self.take_office(now, epoch, change, replication);
                 } else if was_handed_over || old == Role::Yielding {
@@ -302,14 +309,13 @@ impl Supervision {
     }
 
     /// Whether a handover is under way or may yet come about.
-    fn could_hand_over(&self, now: Duration, replication: &Replication) -> bool {
-        let has_heir = replication.replicas().any(|replica| !replica.stopping && replica.priority != Some(0));
+    fn could_hand_over(&self, now: Duration) -> bool {
         // Where a roster lists the servers, something restarts those that are missing.
-        let expects_heir = self.lease.has_rivals()
-            && (self.settings.mode == Mode::Always || now < self.lease.opened_at() + GRACE);
+        let expects_heir =
+            self.lease.has_rivals() && (self.settings.mode == Mode::Always || now < self.had_heir_at + GRACE);
         match self.role {
             Role::Yielding => true,
-            Role::Primary => self.lease.hears_a_sentinel(now) && (has_heir || expects_heir),
+            Role::Primary => self.lease.hears_a_sentinel(now) && expects_heir,
             Role::Closed | Role::Replica => false,
         }
     }

@@ -66,7 +66,7 @@ impl Deployment {
 
     fn inject_fault(&mut self) {
         let (host, other) = (self.victim(), self.victim());
-        let fault = self.sim.rng().u8(..14);
+        let fault = self.sim.rng().u8(..16);
         log::info!("fault {fault} on {host:?} and {other:?} at {:?}", self.sim.now());
         match fault {
             0 => self.sim.crash(host),
@@ -84,6 +84,14 @@ impl Deployment {
             9 => self.sim.reset_links(host, other),
             10 => self.ask_for_failover(),
             11 => self.sim.heal(),
+            12 if self.sim.rng().u8(..4) == 0 => {
+                self.checks_leases = false;
+                self.sim.reject(host, other);
+            }
+            13 => {
+                let side: Vec<_> = self.members().into_iter().filter(|_| self.sim.rng().bool()).collect();
+                self.sim.partition(&side);
+            }
             _ => self.revive(),
         }
     }

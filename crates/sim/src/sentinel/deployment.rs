@@ -47,7 +47,7 @@ pub struct Deployment {
     pub servers: Vec<HostId>,
     pub sentinels: Vec<HostId>,
     pub writer: HostId,
-    /// Off where a fault is known to let two leases overlap.
+    /// Off with stock servers, which take no lease, and after a false refusal, which can overlap two.
     pub checks_leases: bool,
     leaders: BTreeMap<Epoch, HostId>,
 }
