@@ -110,6 +110,10 @@ directives! {
     deployment_id: String = "", Word, RESTART;
     /// Whether a primary hands over to a replica before it stops.
     handover_on_sigterm: bool = "yes", Bool, LIVE;
+    /// A supervised primary that restarts stays closed until Sentinels confirm it.
+    sentinel_supervised: SentinelSupervised = "auto", Choice, RESTART;
+    /// Whether a supervised primary takes writes only under a lease.
+    sentinel_lease: bool = "yes", Bool, LIVE;
 
     // Security
     requirepass: Vec<u8> = "", Bytes, LIVE | SENSITIVE;

@@ -55,6 +55,8 @@ choices! {
         AllKeysLfu = "allkeys-lfu",
         AllKeysRandom = "allkeys-random",
     }
+    /// Whether Redoubt's Sentinels supervise a server: once they reach it, from its start, or never.
+    SentinelSupervised { Auto = "auto", Yes = "yes", No = "no" }
     /// The least important messages that are logged.
     LogLevel { Notice = "notice", Debug = "debug", Verbose = "verbose", Warning = "warning", Nothing = "nothing" }
     /// When the append-only file is synced to disk.

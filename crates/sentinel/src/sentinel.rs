@@ -1,7 +1,6 @@
 //! One Sentinel: its groups, and the inputs and effects that its shell exchanges with it.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -199,11 +198,6 @@ impl Sentinel {
         cx.wake_at = now;
     }
 
-    /// The name by which other Sentinels know this one.
-    pub fn id(&self) -> &str {
-        &self.cx.id
-    }
-
     pub fn groups(&self) -> impl Iterator<Item = GroupSummary> {
         self.groups.values().map(|group| GroupSummary {
             name: group.name.clone(),
@@ -221,8 +215,8 @@ impl Sentinel {
         self.groups.values().try_for_each(Group::readiness)
     }
 
-    /// Appends the fields of `INFO sentinel`.
-    pub fn write_info(&self, now: Duration, out: &mut String) {
+    /// The fields of `INFO sentinel`, with their values.
+    pub fn info(&self, now: Duration) -> Vec<(String, String)> {
         let cx = &self.cx;
         let tilted_for = cx.tilt_since.map_or(-1, |since| i128::from(now.saturating_sub(since).as_secs()));
         let faults = u8::from(cx.faults.after_election) | u8::from(cx.faults.after_promotion) << 1;
@@ -236,9 +230,7 @@ impl Sentinel {
         ];
         let groups = self.groups.values().enumerate();
         let groups = groups.map(|(index, group)| (format!("master{index}"), group.describe_briefly(cx)));
-        for (name, value) in totals.map(|(name, value)| (name.to_owned(), value)).into_iter().chain(groups) {
-            write!(out, "{name}:{value}\r\n").expect("writing to a string cannot fail");
-        }
+        totals.map(|(name, value)| (name.to_owned(), value)).into_iter().chain(groups).collect()
     }
 
     pub(crate) fn is_saved(&self) -> bool {

@@ -14,9 +14,9 @@ pub struct Options {
     pub identity: Identity,
     /// Presented to other Sentinels unless `sentinel-pass` is set. Each is tried, so that a rotation has
     /// an overlap.
-    pub sentinel_passwords: Vec<String>,
+    pub sentinel_passwords: Vec<Vec<u8>>,
     /// Presented to servers, likewise, unless the group has an `auth-pass`.
-    pub server_passwords: Vec<String>,
+    pub server_passwords: Vec<Vec<u8>>,
     /// Whether a path names a program that can be run.
     pub is_executable: fn(&str) -> bool,
 }

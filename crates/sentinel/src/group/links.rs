@@ -166,22 +166,19 @@ impl Group {
             _ => (&self.settings.user, &self.settings.password, &cx.options.server_passwords),
         };
         // A failed AUTH leaves an earlier success in force, so every password can be offered.
-        let passwords = password.as_ref().map_or(fallback.as_slice(), std::slice::from_ref);
-        let mut greeting: Vec<Vec<String>> = passwords
-            .iter()
-            .map(|password| [Some(self.command_for(key, "AUTH")), user.clone(), Some(password.clone())])
-            .map(|words| words.into_iter().flatten().collect())
-            .collect();
+        let passwords = password.as_ref().map_or_else(|| fallback.clone(), |own| vec![own.clone().into()]);
+        let auth: Vec<Vec<u8>> =
+            [self.command_for(key, "AUTH")].into_iter().chain(user.clone()).map(Vec::from).collect();
         let kind = if matches!(purpose, Purpose::Subscription) { "pubsub" } else { "cmd" };
         let name = format!("sentinel-{}-{kind}", cx.id.chars().take(8).collect::<String>());
-        greeting.push(vec![self.command_for(key, "CLIENT"), "SETNAME".to_owned(), name]);
-
+        let client = self.command_for(key, "CLIENT");
         let subscribe = self.command_for(key, "SUBSCRIBE");
         let link = self.link_mut(key, purpose);
         link.on_connected(cx.now, local_ip);
-        for words in greeting {
-            link.ask(cx, Question::Other, &words);
+        for password in passwords {
+            link.ask(cx, Question::Other, &[auth.clone(), vec![password]].concat());
         }
+        link.ask(cx, Question::Other, &[&client, "SETNAME", &name]);
         if let Purpose::Subscription = purpose {
             link.ask(cx, Question::Subscribe, &[&subscribe, HELLO_CHANNEL]);
         }

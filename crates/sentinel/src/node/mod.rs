@@ -303,6 +303,11 @@ impl Supervision {
         self.advance(now, replication);
     }
 
+    /// The shutdown has been called off, or can wait no longer.
+    pub fn forgo_handover(&mut self) {
+        self.awaits_handover = false;
+    }
+
     /// Whether the process should put off its exit, for as long as its shutdown timeout allows.
     pub fn awaits_handover(&self) -> bool {
         self.awaits_handover
