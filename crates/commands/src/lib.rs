@@ -4,6 +4,7 @@
 //! declared beside its handler, which works through a [`Context`]. `strings/basic.rs` is a typical family.
 
 pub mod acl;
+mod bitmaps;
 mod clients;
 mod collections;
 mod command;
@@ -12,11 +13,14 @@ mod context;
 pub mod dump;
 mod engine;
 mod error;
+mod geo;
+mod hyperloglog;
 mod keys;
 mod long_double;
 mod observe;
 pub mod parse;
 mod pubsub;
+mod streams;
 mod strings;
 #[cfg(test)]
 mod testing;
@@ -44,6 +48,7 @@ pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// The built-in commands.
 const FAMILIES: &[Family] = &[
+    (Group::Bitmap, bitmaps::COMMANDS),
     (Group::Connection, acl::COMMANDS),
     (Group::Connection, connection::COMMANDS),
     (Group::Connection, connection::client::COMMANDS),
@@ -56,6 +61,8 @@ const FAMILIES: &[Family] = &[
     (Group::Generic, collections::sort::COMMANDS),
     (Group::Hash, collections::hash::COMMANDS),
     (Group::List, collections::list::COMMANDS),
+    (Group::Geo, geo::COMMANDS),
+    (Group::HyperLogLog, hyperloglog::COMMANDS),
     (Group::PubSub, pubsub::COMMANDS),
     (Group::Set, collections::set::COMMANDS),
     (Group::SortedSet, collections::sorted_set::COMMANDS),
@@ -65,6 +72,7 @@ const FAMILIES: &[Family] = &[
     (Group::Server, observe::memory::COMMANDS),
     (Group::Server, observe::monitor::COMMANDS),
     (Group::Server, observe::slow_log::COMMANDS),
+    (Group::Stream, streams::COMMANDS),
     (Group::String, strings::basic::COMMANDS),
     (Group::String, strings::counters::COMMANDS),
     (Group::String, strings::lcs::COMMANDS),
