@@ -5,11 +5,13 @@
 
 pub mod acl;
 mod bitmaps;
+mod catalog;
 mod clients;
 mod collections;
 mod command;
 mod connection;
 mod context;
+pub mod debug;
 pub mod dump;
 mod engine;
 mod error;
@@ -66,6 +68,8 @@ const FAMILIES: &[Family] = &[
     (Group::PubSub, pubsub::COMMANDS),
     (Group::Set, collections::set::COMMANDS),
     (Group::SortedSet, collections::sorted_set::COMMANDS),
+    (Group::Server, catalog::COMMANDS),
+    (Group::Server, debug::COMMANDS),
     (Group::Server, keys::databases::COMMANDS),
     (Group::Server, observe::info::COMMANDS),
     (Group::Server, observe::latency::COMMANDS),

@@ -22,7 +22,7 @@ pub const COMMANDS: &[Command] = &[Command::container("client", &[
     Command::new("setinfo", Exactly(4), setinfo)
         .flags(OWN)
         .tips(EVERYWHERE)
-        .doc("LIB-NAME libname|LIB-VER libver", "Says which library this connection belongs to."),
+        .doc("<LIB-NAME libname|LIB-VER libver>", "Says which library this connection belongs to."),
     Command::new("reply", Exactly(3), reply_mode).flags(OWN).doc("ON|OFF|SKIP", "Turns replies on or off, or skips the next."),
     Command::new("no-touch", Exactly(3), |cx, args, reply| switch(cx, args[2], reply, Modes::NO_TOUCH))
         .flags(OWN)

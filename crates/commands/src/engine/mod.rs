@@ -63,7 +63,7 @@ pub struct Engine {
     pub(crate) expiry: expiry::Expiry,
     pub(crate) reaper: reaper::Reaper,
     eviction: eviction::Eviction,
-    upkeep: upkeep::Schedule,
+    pub(crate) schedule: upkeep::Schedule,
     /// How many calls of `execute` are under way: a busy script or a reload makes more than one.
     depth: usize,
 }
@@ -120,7 +120,7 @@ impl Engine {
             expiry: expiry::Expiry::default(),
             reaper: reaper::Reaper::default(),
             eviction: eviction::Eviction::default(),
-            upkeep: upkeep::Schedule::default(),
+            schedule: upkeep::Schedule::default(),
             depth: 0,
             table,
             config,

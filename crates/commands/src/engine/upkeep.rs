@@ -10,7 +10,9 @@ const REVIEW_PERIOD: Duration = Duration::from_secs(1);
 
 /// When periodic work is next due, in uptime.
 #[derive(Default)]
-pub(super) struct Schedule {
+pub(crate) struct Schedule {
+    /// Set by DEBUG PAUSE-CRON.
+    pub skips_reviews: bool,
     next_tick: Duration,
     next_review: Duration,
     is_sweeping: bool,
@@ -22,15 +24,15 @@ impl Engine {
     /// Says whether this was a tick, of which there are `hz` in a second.
     pub fn upkeep(&mut self, host: &mut dyn Host) -> bool {
         let now = self.clock.refresh();
-        let is_tick = now >= self.upkeep.next_tick;
+        let is_tick = now >= self.schedule.next_tick;
         if is_tick {
             self.tick(now);
         }
         if self.pause.end().is_some_and(|end| end <= now) {
             self.unpause();
         }
-        if is_tick || self.upkeep.is_sweeping {
-            self.upkeep.is_sweeping = self.sweep();
+        if is_tick || self.schedule.is_sweeping {
+            self.schedule.is_sweeping = self.sweep();
         }
         if self.eviction.is_unfinished {
             self.make_room();
@@ -43,24 +45,24 @@ impl Engine {
 
     /// The uptime at which [`Engine::upkeep`] next has work.
     pub fn next_upkeep(&self) -> Duration {
-        if self.upkeep.is_sweeping || self.eviction.is_unfinished {
+        if self.schedule.is_sweeping || self.eviction.is_unfinished {
             return Duration::ZERO;
         }
         [self.waiters.next_attention(), self.pause.end()]
             .into_iter()
             .flatten()
-            .fold(self.upkeep.next_tick, Ord::min)
+            .fold(self.schedule.next_tick, Ord::min)
     }
 
     fn tick(&mut self, now: Duration) {
-        self.upkeep.next_tick = now + Duration::from_secs(1) / self.config.hz;
+        self.schedule.next_tick = now + Duration::from_secs(1) / self.config.hz;
         self.clock.synchronize();
         self.release_held();
         self.limit_tracked_keys();
         self.reaper.free_garbage(self.keyspace.take_garbage(), Freeing::Lazily);
         self.stats.sample(now);
-        if now >= self.upkeep.next_review {
-            self.upkeep.next_review = now + REVIEW_PERIOD;
+        if now >= self.schedule.next_review && !self.schedule.skips_reviews {
+            self.schedule.next_review = now + REVIEW_PERIOD;
             self.review_clients();
             memory::release_free_pages(false);
         }
