@@ -29,7 +29,6 @@ impl Engine {
             ("psub", &client.subscriptions.of(Topic::Pattern).len()),
             ("ssub", &client.subscriptions.of(Topic::ShardChannel).len()),
             ("multi", &transaction.map_or(-1, |transaction| transaction.queued().len() as i64)),
-            ("watch", &client.watches.len()),
             ("qbuf", &client.input.len),
             ("qbuf-free", &client.input.capacity.saturating_sub(client.input.len)),
             ("argv-mem", &client.wait.as_ref().map_or(0, |wait| wait.memory_usage())),
@@ -45,6 +44,7 @@ impl Engine {
             ("user", &self.acl.name_of(client.user)),
             ("redir", &redirect),
             ("resp", &(2 + u8::from(client.output.is_resp3()))),
+            ("watch", &client.watches.len()),
             ("lib-name", &client.library_name),
             ("lib-ver", &client.library_version),
         ];

@@ -41,8 +41,7 @@ impl Input {
     fn make_room(&mut self) {
         let len = self.end - self.start;
         // It grows only as data arrives, and stops short of doubling when a huge value is about to end.
-        let roomy = (2 * len).max(STANDARD);
-        let size = if self.needed > len * 3 / 2 { roomy.min(self.needed + STANDARD) } else { roomy };
+        let size = self.needed.saturating_add(STANDARD).clamp(len + len / 8, 2 * len).max(STANDARD);
         if size <= self.bytes.len() {
             self.bytes.copy_within(self.start..self.end, 0);
         } else {

@@ -10,44 +10,40 @@ use redoubt_resp::{Args, Parsed, ProtocolError, RequestLimits, RequestParser};
 use smallvec::SmallVec;
 
 use super::attempt;
+use super::connections::Connection;
 use super::input::Input;
 use crate::shell::Shell;
 
 const BATCH: usize = 16;
 
-/// Gives each connection that is waiting for its turn one read, and runs the commands that are complete.
+/// How many reads a connection gets in one turn to complete a large command.
+const READS_PER_TURN: usize = 16;
+
+/// Gives each connection that is waiting its turn, and runs the commands that are complete.
 pub fn serve_clients(shell: &mut Shell, engine: &mut Engine) {
     for client in engine.clients.take_resumed() {
         shell.connections.enqueue(client);
     }
     for _ in 0..shell.connections.queued() {
         if let Some(client) = shell.connections.dequeue() {
-            serve(shell, engine, client);
+            _ = (0..READS_PER_TURN).all(|_| serve(shell, engine, client));
         }
     }
 }
 
-fn serve(shell: &mut Shell, engine: &mut Engine, id: ClientId) {
+/// Reads once, and runs what is complete. Says whether the client is partway through a command, with more to read.
+fn serve(shell: &mut Shell, engine: &mut Engine, id: ClientId) -> bool {
     let mut spare = std::mem::take(&mut shell.connections.spare);
     let Some(connection) = shell.connections.get(id).filter(|connection| !connection.is_running) else {
-        return;
+        return false;
     };
-    let (mut input, mut parser) =
-        (std::mem::take(&mut connection.input), std::mem::take(&mut connection.parser));
-    let mut has_ended = false;
-    if connection.readiness.read && engine.clients[id].closing().is_none() {
-        let room = input.room(&mut spare);
-        let len = attempt(|| connection.socket.read(room)).unwrap_or(Some(0));
-        connection.readiness.after_read(len, room.len());
-        input.fill(len.unwrap_or(0));
-        has_ended = len == Some(0);
-        engine.stats.reads += 1;
-        engine.stats.bytes_in += len.unwrap_or(0) as u64;
-    }
-
+    let has_ended = connection.readiness.read && !read(connection, engine, &mut spare);
+    let (mut input, mut parser) = (std::mem::take(&mut connection.input), std::mem::take(&mut connection.parser));
     connection.is_running = true;
+
     engine.clock.refresh();
     engine.clients[id].last_active = engine.clock.now();
+    account(engine, id, &input);
     let consumed = run(shell, engine, id, &mut input, &mut parser);
     input.consume(consumed, &mut spare);
     account(engine, id, &input);
@@ -56,13 +52,29 @@ fn serve(shell: &mut Shell, engine: &mut Engine, id: ClientId) {
     }
 
     shell.connections.spare = spare;
-    let Some(connection) = shell.connections.get(id) else { return };
+    let Some(connection) = shell.connections.get(id) else { return false };
     (connection.input, connection.parser, connection.is_running) = (input, parser, false);
-    if engine.clients[id].closing().is_some() {
-        engine.clients.flag(id);
-    } else if connection.readiness.read {
+    let has_more = connection.readiness.read && engine.clients[id].closing().is_none();
+    if has_more {
         shell.connections.enqueue(id);
+    } else if engine.clients[id].closing().is_some() {
+        engine.clients.flag(id);
     }
+    has_more && consumed == 0
+}
+
+/// Says false if the client has gone.
+fn read(connection: &mut Connection, engine: &mut Engine, spare: &mut Vec<u8>) -> bool {
+    if engine.clients[connection.client].closing().is_some() {
+        return true;
+    }
+    let room = connection.input.room(spare);
+    let len = attempt(|| connection.socket.read(room)).unwrap_or(Some(0));
+    connection.readiness.after_read(len, room.len());
+    connection.input.fill(len.unwrap_or(0));
+    engine.stats.reads += 1;
+    engine.stats.bytes_in += len.unwrap_or(0) as u64;
+    len != Some(0)
 }
 
 /// Runs commands for as long as the client is ready, and gives the number of bytes that they took.
@@ -147,4 +159,5 @@ fn account(engine: &mut Engine, id: ClientId, input: &Input) {
         engine.close(id, Closing::Now);
     }
     engine.clients.account(id);
+    engine.evict_clients();
 }
