@@ -91,8 +91,6 @@ const LIVE: &[Row] = &[
     ("log-timestamp-format", "legacy", Words),
     ("max-new-connections-per-cycle", "10", Number),
     ("max-new-tls-connections-per-cycle", "1", Number),
-    ("oom-score-adj", "no", Words),
-    ("oom-score-adj-values", "0 200 800", Words),
     ("prefetch-batch-max-size", "16", Number),
     ("proc-title-template", "{title} {listen-addr} {server-mode}", Words),
     ("propagation-error-behavior", "ignore", Words),

@@ -102,6 +102,8 @@ directives! {
     shutdown_on_sigterm: ShutdownFlags = "default", Compound, LIVE;
     /// Takes `CONFIG REWRITE` and a Sentinel's state, so that the main file can be read-only. Absolute once loaded.
     state_file: String = "", Text, RESTART;
+    oom_score_adj: OomScoreMode = "no", Choice, LIVE;
+    oom_score_adj_values: OomScores = "0 200 800", Compound, LIVE;
 
     // Membership
     /// This node's stable name, which outlives its address.
@@ -138,10 +140,10 @@ directives! {
     /// Minutes.
     lfu_decay_time: u32 = "1", Int(0, INT), LIVE;
     active_expire_effort: u32 = "1", Int(1, 10), LIVE;
-    lazyfree_lazy_eviction: bool = "no", Bool, LIVE;
-    lazyfree_lazy_expire: bool = "no", Bool, LIVE;
-    lazyfree_lazy_server_del: bool = "no", Bool, LIVE;
-    lazyfree_lazy_user_del: bool = "no", Bool, LIVE;
+    lazyfree_lazy_eviction: bool = "yes", Bool, LIVE;
+    lazyfree_lazy_expire: bool = "yes", Bool, LIVE;
+    lazyfree_lazy_server_del: bool = "yes", Bool, LIVE;
+    lazyfree_lazy_user_del: bool = "yes", Bool, LIVE;
     lazyfree_lazy_user_flush: bool = "no", Bool, LIVE;
 
     // Data types

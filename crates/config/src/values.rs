@@ -63,6 +63,8 @@ choices! {
     AppendFsync { EverySec = "everysec", Always = "always", No = "no" }
     /// Who may use a dangerous feature: nobody, anybody, or clients on this machine.
     Gate { No = "no", Yes = "yes", Local = "local" }
+    /// How `oom-score-adj-values` applies: not at all, on top of the inherited score (`yes` too), or in its place.
+    OomScoreMode { No = "no", Yes = "yes", Relative = "relative", Absolute = "absolute" }
     /// The channels that a new user may use.
     ChannelsDefault { ResetChannels = "resetchannels", AllChannels = "allchannels" }
     /// Whose snapshot format holds hashes with field expiry.
@@ -198,6 +200,27 @@ impl Display for ShutdownFlags {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let names: Vec<_> = self.iter_names().map(|(name, _)| name.to_ascii_lowercase()).collect();
         if names.is_empty() { formatter.write_str("default") } else { formatter.write_str(&names.join(" ")) }
+    }
+}
+
+/// The OOM killer's scores for a primary, a replica and a forked child. The last has no effect, as nothing forks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct OomScores(pub [i32; 3]);
+
+impl Syntax for OomScores {
+    fn updated(&self, words: &[Vec<u8>]) -> Result<Self, String> {
+        let score = |item: &str| item.parse().ok().filter(|score: &i32| (-2000..=2000).contains(score));
+        let scores: Option<Vec<_>> = items(words)?.into_iter().map(score).collect();
+        let scores =
+            scores.ok_or("Invalid oom-score-adj-values, elements must be between -2000 and 2000.")?;
+        scores.try_into().map(Self).map_err(|_| "wrong number of arguments".into())
+    }
+}
+
+impl Display for OomScores {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self([primary, replica, child]) = self;
+        write!(formatter, "{primary} {replica} {child}")
     }
 }
 

@@ -41,6 +41,9 @@ fn turn(shell: &mut Shell, engine: &mut Engine) {
     }
     shell.distribute_effects(engine);
     for_each_part!(P => P::turn(shell, engine));
+    if let Err(error) = shell.oom_score.update(engine) {
+        log::warn!("Cannot apply oom-score-adj: {error}");
+    }
     shutdown::advance(shell, engine);
     send(shell, engine);
 }

@@ -40,6 +40,10 @@ impl Host for Shell {
                 ConfigRefusal { directive, reason: reason.into() }
             })?;
         }
+        self.oom_score.update(engine).map_err(|error| ConfigRefusal {
+            directive: "oom-score-adj",
+            reason: format!("Failed to set current oom_score_adj: {error}"),
+        })?;
         for_each_part!(P => P::apply_config(self, engine, old)?);
         Ok(())
     }

@@ -8,6 +8,7 @@ mod host;
 mod jobs;
 mod logging;
 mod net;
+mod oom_score;
 mod part;
 mod persistence;
 mod probes;

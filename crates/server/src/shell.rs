@@ -9,6 +9,7 @@ use redoubt_config::LoadError;
 use crate::cluster::Cluster;
 use crate::jobs::Jobs;
 use crate::net::{Connections, Links, Listeners, Poller};
+use crate::oom_score::OomScore;
 use crate::part::{Part, for_each_part};
 use crate::persistence::Persistence;
 use crate::probes::Probes;
@@ -28,6 +29,7 @@ pub struct Shell {
     pub poller: Poller,
     pub listeners: Listeners,
     pub probes: Probes,
+    pub oom_score: OomScore,
     pub stopping: Option<Stopping>,
     /// Forty hex digits that differ at every start.
     pub run_id: String,
@@ -68,6 +70,7 @@ impl Shell {
             sentinel: Sentinel::start(engine, &mut links, &jobs)?,
             cluster: Cluster::start(engine, &mut links, &jobs)?,
             connections: Connections::default(),
+            oom_score: OomScore::default(),
             stopping: None,
             run_id: hex::encode(run_id),
             links,

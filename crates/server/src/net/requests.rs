@@ -38,7 +38,8 @@ fn serve(shell: &mut Shell, engine: &mut Engine, id: ClientId) -> bool {
         return false;
     };
     let has_ended = connection.readiness.read && !read(connection, engine, &mut spare);
-    let (mut input, mut parser) = (std::mem::take(&mut connection.input), std::mem::take(&mut connection.parser));
+    let (mut input, mut parser) =
+        (std::mem::take(&mut connection.input), std::mem::take(&mut connection.parser));
     connection.is_running = true;
 
     engine.clock.refresh();
