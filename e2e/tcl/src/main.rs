@@ -23,6 +23,8 @@ use runner::Runner;
 use suites::SUITES;
 
 const DETAIL_LINES_SHOWN: usize = 6;
+/// Tcl's stack trace says nothing about the server from here on.
+const TCL_STACK_FRAME: &str = "while executing";
 const DETAIL_WIDTH: usize = 400;
 
 /// Runs Redis's Tcl suites against Redoubt.
@@ -83,7 +85,7 @@ fn run(options: &Options) -> Result<bool, Box<dyn Error>> {
         .map_err(|error| error.to_string())
         .and_then(|text| list::parse(&text, &files))
         .map_err(|error| format!("{}: {error}", options.list.display()))?;
-    let queue = Mutex::new(choose(&options.targets, &files)?.into_iter());
+    let queue = Mutex::new(suites::schedule(&choose(&options.targets, &files)?).into_iter());
     let runner = Runner::new(options, &root)?;
 
     let next = || queue.lock().expect("taking a file cannot panic").next();
@@ -119,6 +121,7 @@ fn run_file(runner: &Runner<'_>, file: &str, entries: &[Entry]) -> Counts {
     for (what, detail) in &outcome.failures {
         report += &format!("  FAILED {what}\n");
         let lines = detail.lines().filter(|line| !line.starts_with(&format!("{what} in tests/")));
+        let lines = lines.take_while(|line| !line.trim_start().starts_with(TCL_STACK_FRAME));
         report.extend(lines.take(DETAIL_LINES_SHOWN).map(|line| format!("      {line:.DETAIL_WIDTH$}\n")));
     }
     report.extend(kept.map(|dir| format!("  The logs are under {}\n", dir.display())));

@@ -36,6 +36,16 @@ pub const SUITES: [Suite; 5] = [
     Suite { name: "cluster", threshold: 95, prefixes: &["cluster/"] },
 ];
 
+/// The files that take minutes. Started last, one of them would run on alone.
+const LONGEST: [&str; 6] = [
+    "cluster/03-failover-loop",
+    "cluster/04-resharding",
+    "integration/replication",
+    "integration/replication-psync",
+    "sentinel/00-base",
+    "unit/maxmemory",
+];
+
 impl Suite {
     pub fn holds(&self, file: &str) -> bool {
         self.prefixes.iter().any(|prefix| file.starts_with(prefix))
@@ -45,6 +55,20 @@ impl Suite {
 /// Which of the suites' three launchers runs `file`.
 pub fn framework(file: &str) -> &'static str {
     ["sentinel", "cluster"].into_iter().find(|name| file.starts_with(name)).unwrap_or("unit")
+}
+
+/// Puts the longest files first, and then shuffles the folders together evenly, so that the unit tests,
+/// which compute, overlap with the others, which mostly wait.
+pub fn schedule<'a>(files: &[&'a str]) -> Vec<&'a str> {
+    let folders = files.chunk_by(|a, b| a.split('/').next() == b.split('/').next());
+    let mut placed = Vec::from_iter(folders.flat_map(|folder| {
+        folder
+            .iter()
+            .enumerate()
+            .map(|(index, &file)| (!LONGEST.contains(&file), index * 1000 / folder.len(), file))
+    }));
+    placed.sort_unstable();
+    placed.into_iter().map(|(.., file)| file).collect()
 }
 
 /// Where `file` lies under `root`, the folder that holds `tests/`.
