@@ -9,6 +9,7 @@ mod catalog;
 mod clients;
 mod collections;
 mod command;
+mod configuration;
 mod connection;
 mod context;
 pub mod debug;
@@ -51,7 +52,7 @@ pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// The built-in commands.
 const FAMILIES: &[Family] = &[
     (Group::Bitmap, bitmaps::COMMANDS),
-    (Group::Connection, acl::COMMANDS),
+    (Group::Connection, acl::auth::COMMANDS),
     (Group::Connection, connection::COMMANDS),
     (Group::Connection, connection::client::COMMANDS),
     (Group::Connection, tracking::COMMANDS),
@@ -70,6 +71,8 @@ const FAMILIES: &[Family] = &[
     (Group::SortedSet, collections::sorted_set::COMMANDS),
     (Group::Server, catalog::COMMANDS),
     (Group::Server, debug::COMMANDS),
+    (Group::Server, acl::commands::COMMANDS),
+    (Group::Server, configuration::COMMANDS),
     (Group::Server, keys::databases::COMMANDS),
     (Group::Server, observe::info::COMMANDS),
     (Group::Server, observe::latency::COMMANDS),

@@ -9,6 +9,7 @@ mod kinds;
 mod lines;
 mod load;
 mod no_effect;
+mod passwords;
 mod rewrite;
 mod table;
 mod values;

@@ -44,8 +44,11 @@ pub enum LoadError {
     #[error("expected the arguments [FILE] [--directive value]... [--sentinel]")]
     Usage,
     /// A file cannot be read.
-    #[error("cannot read the configuration file {}: {source}", path.display())]
+    #[error("cannot read {}: {source}", path.display())]
     Unreadable { path: PathBuf, source: io::Error },
+    /// Directives that are each valid cannot be used together.
+    #[error("{0}")]
+    Conflict(&'static str),
     /// A line is wrong.
     #[error("{origin}: {reason}")]
     Invalid { origin: Origin, reason: String },
@@ -110,7 +113,7 @@ impl Config {
     }
 }
 
-fn unreadable(path: &Path) -> impl FnOnce(io::Error) -> LoadError {
+pub(crate) fn unreadable(path: &Path) -> impl FnOnce(io::Error) -> LoadError {
     move |source| LoadError::Unreadable { path: path.into(), source }
 }
 
@@ -131,6 +134,7 @@ impl Loader {
         if !config.state_file.is_empty() {
             config.state_file = config.dir.join(&config.state_file).to_string_lossy().into_owned();
         }
+        config.read_password_files()?;
         match config.sources.sentinel.first() {
             Some(line) if !config.sources.sentinel_mode => {
                 Err(line.error("sentinel directive while not in sentinel mode; add --sentinel"))

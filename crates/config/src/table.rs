@@ -39,12 +39,18 @@ macro_rules! directives {
             pub sources: Sources,
             /// The values given to directives that have no effect.
             pub(crate) no_effect: BTreeMap<&'static str, Vec<u8>>,
+            pub(crate) file_passwords: Vec<Vec<u8>>,
         }
 
         impl Config {
             /// Every field at its type's zero, before the defaults are applied.
             pub(crate) fn blank() -> Self {
-                Self { $($field: Default::default(),)* sources: Sources::default(), no_effect: BTreeMap::new() }
+                Self {
+                    $($field: Default::default(),)*
+                    sources: Sources::default(),
+                    no_effect: BTreeMap::new(),
+                    file_passwords: Vec::new(),
+                }
             }
         }
 

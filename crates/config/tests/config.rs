@@ -174,3 +174,19 @@ fn the_state_file_holds_only_what_changed_at_run_time() {
     let config = Config::load([&path]).unwrap();
     assert_eq!((config.timeout, &config.replicaof, value(&config, "save").as_str()), (2, &None, "2 2"));
 }
+
+#[test]
+fn passwords_come_from_their_files_without_the_last_line_break() {
+    let folder = Folder::new();
+    let files = format!("dir {}\npassword-file now\nprevious-password-file before\n", folder.0.path().display());
+    assert!(load(&files).unwrap_err().to_string().contains("/now: No such file"));
+    folder.write("now", "\n");
+    assert!(load(&files).unwrap_err().to_string().contains("/now: it is empty"));
+    folder.write("now", " new \r\n");
+    assert_eq!(load(&files).unwrap().file_passwords(), [b" new "]);
+    folder.write("before", "old");
+    assert_eq!(load(&files).unwrap().file_passwords(), [&b" new "[..], b"old"]);
+    assert_eq!(load(&files).unwrap().peer_password(), b" new ");
+    assert_eq!(load(files.clone() + "masterauth other").unwrap().peer_password(), b"other");
+    assert!(load(files + "requirepass other").unwrap_err().to_string().contains("not both"));
+}

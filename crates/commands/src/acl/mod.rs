@@ -1,68 +1,128 @@
 //! Who may connect, and what they may do.
+//!
+//! Invariant: a change of the rules applies whole or not at all, and at once to every connected client.
 
+pub(crate) mod auth;
+pub(crate) mod commands;
+mod files;
+mod log;
+mod permission;
+mod selector;
+#[cfg(test)]
+mod tests;
+mod user;
+
+use std::collections::BTreeMap;
+
+pub(crate) use auth::authenticate;
+pub use log::Denials;
+pub(crate) use permission::{check, is_permitted, may_read_all_keys};
 use redoubt_config::{Config, LoadError};
-use redoubt_resp::{Args, Reply};
+use slab::Slab;
+use user::User;
 
-use crate::prelude::*;
-use crate::{ClientId, Engine, Origin};
+use crate::{ClientId, Closing, Engine, Table, Topic};
 
-pub const COMMANDS: &[Command] = &[Command::new("auth", AtLeast(2), auth)
-    .flags(&[NOSCRIPT, LOADING, STALE, FAST, NO_AUTH, ALLOW_BUSY, SENTINEL])
-    .doc("[username] password", "Authenticates the connection.")];
+const DEFAULT_NAME: &str = "default";
+
+/// Users by name.
+type Users = BTreeMap<String, User>;
 
 /// Names a user. The default is the user `default`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct UserId;
+pub struct UserId(usize);
 
-/// The users.
+/// What the clients of a deleted user become, for the rest of their transaction: a user with no rights.
+const NOBODY: UserId = UserId(1);
+
+/// The users, and the record of what they were refused.
 pub struct Acl {
-    password: Vec<u8>,
+    users: Slab<User>,
+    ids: BTreeMap<String, UserId>,
+    pub(crate) log: log::Log,
 }
 
 impl Acl {
-    pub(crate) fn new(config: &Config) -> std::result::Result<Self, LoadError> {
-        Ok(Self { password: config.requirepass.clone() })
+    pub(crate) fn new(config: &Config, table: &Table) -> Result<Self, LoadError> {
+        let mut users = Slab::new();
+        let default = UserId(users.insert(User::default_user(config)));
+        assert_eq!((default, UserId(users.insert(User::new("(deleted)", config)))), (UserId::default(), NOBODY));
+        let mut acl = Self { users, ids: [(DEFAULT_NAME.into(), default)].into(), log: log::Log::default() };
+        files::load(config, table)?.into_values().for_each(|user| acl.put(user));
+        Ok(acl)
     }
 
     /// Whether a new connection has to authenticate.
     #[inline]
     pub fn requires_auth(&self) -> bool {
-        !self.password.is_empty()
+        let default = self.user(UserId::default());
+        !default.is_enabled || !default.needs_no_password
+    }
+
+    /// The name of `user`.
+    pub fn name_of(&self, user: UserId) -> &str {
+        &self.user(user).name
     }
 
     /// The user called `name`.
     pub fn find(&self, name: &[u8]) -> Option<UserId> {
-        (name == b"default").then_some(UserId)
+        self.ids.get(str::from_utf8(name).ok()?).copied()
     }
 
-    /// The name of `user`.
-    pub fn name_of(&self, _user: UserId) -> &str {
-        "default"
+    /// How often each kind of access has been refused.
+    pub fn denials(&self) -> Denials {
+        self.log.denials
+    }
+
+    /// Makes `requirepass` the default user's only password.
+    pub(crate) fn use_requirepass(&mut self, config: &Config) {
+        self.users[UserId::default().0].set_only_password(&config.requirepass);
+    }
+
+    #[inline]
+    fn user(&self, id: UserId) -> &User {
+        &self.users[id.0]
+    }
+
+    /// The users, in order of name.
+    fn iter(&self) -> impl ExactSizeIterator<Item = &User> {
+        self.ids.values().map(|&id| self.user(id))
+    }
+
+    /// Adds a user, or replaces the one of that name.
+    fn put(&mut self, user: User) {
+        match self.ids.get(&user.name) {
+            Some(id) => self.users[id.0] = user,
+            None => drop(self.ids.insert(user.name.clone(), UserId(self.users.insert(user)))),
+        }
     }
 }
 
-/// Checks that a client's user may run a command.
-#[inline]
-pub(crate) fn check(_: &mut Engine, _: ClientId, _: &'static Command, _: &[&[u8]], _: Origin) -> Result {
-    Ok(())
-}
-
-/// Makes the calling client the user `name`.
-pub(crate) fn authenticate(cx: &mut Context<'_>, name: &[u8], password: &[u8]) -> Result {
-    if name != b"default" || (cx.engine.acl.requires_auth() && password != cx.engine.acl.password) {
-        return Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."));
+impl Engine {
+    /// Deletes a user other than the default one, and closes its connections.
+    fn delete_user(&mut self, user: UserId, caller: ClientId) {
+        let name = self.acl.users.remove(user.0).name;
+        self.acl.ids.remove(&name);
+        for id in self.clients.all_of(user) {
+            self.clients[id].user = NOBODY;
+            self.dismiss(id, caller);
+        }
     }
-    cx.client_mut().is_authenticated = true;
-    Ok(())
-}
 
-fn auth(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
-    (1..args.len()).for_each(|index| cx.redact(index));
-    match args[1..] {
-        [password] => authenticate(cx, b"default", password)?,
-        [name, password] => authenticate(cx, name, password)?,
-        _ => return Err(Error::SYNTAX),
+    /// Closes the connections that listen to a channel that their user may no longer use.
+    fn dismiss_revoked_listeners(&mut self, caller: ClientId) {
+        let revoked = self.clients.matching(|client| {
+            let user = self.acl.user(client.user);
+            [Topic::Channel, Topic::Pattern, Topic::ShardChannel].into_iter().any(|topic| {
+                client.subscriptions.of(topic).iter().any(|name| {
+                    !user.selectors().any(|selector| selector.allows_channel(name, topic == Topic::Pattern))
+                })
+            })
+        });
+        revoked.into_iter().for_each(|id| self.dismiss(id, caller));
     }
-    reply.ok();
-    Ok(())
+
+    fn dismiss(&mut self, id: ClientId, caller: ClientId) {
+        self.close(id, if id == caller { Closing::AfterReply } else { Closing::Now });
+    }
 }

@@ -11,6 +11,8 @@ pub use client::{Client, ClientKind, Closing, InputUsage, Modes, Peer};
 use redoubt_resp::Reply;
 use slab::Slab;
 
+use crate::acl::UserId;
+
 /// Names a client. It is never reused, and later clients have greater ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClientId {
@@ -82,6 +84,11 @@ impl Clients {
     /// The ids of the connected clients that pass `test`.
     pub fn matching(&self, mut test: impl FnMut(&Client) -> bool) -> Vec<ClientId> {
         self.iter().filter(|client| test(client)).map(|client| client.id).collect()
+    }
+
+    /// The ids of all clients of `user`, those that are being closed included.
+    pub(crate) fn all_of(&self, user: UserId) -> Vec<ClientId> {
+        self.slots.iter().filter(|(_, client)| client.user == user).map(|(_, client)| client.id).collect()
     }
 
     /// The buffer for out-of-band output to a client, which will be sent.

@@ -105,7 +105,7 @@ impl Engine {
             status: Status::default(),
             stats: Stats::new(&table),
             clock: Clock::new(),
-            acl: Acl::new(&config)?,
+            acl: Acl::new(&config, &table)?,
             latency: LatencyMonitor::default(),
             changes: 0,
             busy: None,
