@@ -24,6 +24,7 @@ mod observe;
 pub mod parse;
 mod pubsub;
 mod streams;
+mod scripting;
 mod strings;
 #[cfg(test)]
 mod testing;
@@ -41,6 +42,7 @@ pub use error::{Error, Result, excerpt};
 pub use observe::info::{Fields, Section};
 pub use observe::{LatencyMonitor, Stats};
 pub use pubsub::Topic;
+pub use scripting::{Libraries, RestorePolicy, Scripts};
 pub use transactions::Queued;
 
 /// The version of Redis whose commands these are. Clients choose their features by it.
@@ -67,6 +69,8 @@ const FAMILIES: &[Family] = &[
     (Group::Geo, geo::COMMANDS),
     (Group::HyperLogLog, hyperloglog::COMMANDS),
     (Group::PubSub, pubsub::COMMANDS),
+    (Group::Scripting, scripting::eval::COMMANDS),
+    (Group::Scripting, scripting::functions::COMMANDS),
     (Group::Set, collections::set::COMMANDS),
     (Group::SortedSet, collections::sorted_set::COMMANDS),
     (Group::Server, catalog::COMMANDS),

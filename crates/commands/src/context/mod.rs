@@ -50,6 +50,8 @@ struct Call {
     effect: Effect,
     /// The positions of the words that are secrets.
     redacted: Vec<usize>,
+    /// Whether its error is that of a command that it ran, and so has been counted.
+    passes_on_error: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,7 +65,7 @@ enum Effect {
 
 impl Call {
     fn new(origin: Origin) -> Self {
-        Self { origin, effect: Effect::None, redacted: Vec::new() }
+        Self { origin, effect: Effect::None, redacted: Vec::new(), passes_on_error: false }
     }
 }
 
@@ -136,7 +138,7 @@ impl<'a> Context<'a> {
             return;
         }
         let engine = &mut *self.engine;
-        let failed = engine.stats.count_error(&reply.bytes()[start..]);
+        let failed = self.call.passes_on_error || engine.stats.count_error(&reply.bytes()[start..]);
         engine.stats.count_call(command, spent, failed, engine.config.latency_tracking);
         if self.call.origin != Origin::Script {
             engine.note_duration(self.id, command, args, &self.call.redacted, spent);
@@ -215,6 +217,11 @@ impl<'a> Context<'a> {
     /// Keeps the word at `index` out of MONITOR and the slow log.
     pub fn redact(&mut self, index: usize) {
         self.call.redacted.push(index);
+    }
+
+    /// Says that the reply is the error of a command that this one ran, so that it is not counted twice.
+    pub(crate) fn pass_on_error(&mut self) {
+        self.call.passes_on_error = true;
     }
 
     /// Whether anything consumes effects, so that it is worth building one.

@@ -33,6 +33,7 @@ use crate::acl::Acl;
 use crate::clients::{ClientId, ClientKind, Clients, Closing, Modes, Peer};
 use crate::observe::{LatencyMonitor, SlowLog, Stats};
 use crate::pubsub::Subscribers;
+use crate::scripting::Scripts;
 use crate::tracking::Tracking;
 use crate::{Error, FAMILIES, Family, Table};
 
@@ -47,6 +48,7 @@ pub struct Engine {
     pub clock: Clock,
     pub table: Table,
     pub acl: Acl,
+    pub scripts: Scripts,
     pub latency: LatencyMonitor,
     /// Counts the changes to the data, for deciding when to save.
     pub changes: u64,
@@ -106,6 +108,7 @@ impl Engine {
             stats: Stats::new(&table),
             clock: Clock::new(),
             acl: Acl::new(&config, &table)?,
+            scripts: Scripts::default(),
             latency: LatencyMonitor::default(),
             changes: 0,
             busy: None,

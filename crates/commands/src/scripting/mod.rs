@@ -1,0 +1,48 @@
+//! Lua scripts and functions.
+//!
+//! Invariant: a script is atomic. No other command changes data while it runs, its effects travel as
+//! one unit, and once it has written, nothing but a shutdown stops it.
+
+mod cache;
+mod digest;
+pub(crate) mod eval;
+mod flags;
+pub(crate) mod functions;
+mod header;
+mod libraries;
+mod lua;
+mod run;
+#[cfg(test)]
+mod tests;
+
+use cache::Cache;
+use digest::Digest;
+pub use libraries::{Libraries, RestorePolicy};
+use run::Running;
+
+use crate::prelude::*;
+
+/// The flags of each command that runs a script or a function.
+const RUNS: &[Flags] = &[NOSCRIPT, STALE, SKIP_MONITOR, NO_MANDATORY_KEYS];
+const ANY_KEYS: &[KeySpec] = &[KeySpec::counted(2, Access::READS_AND_UPDATES)];
+const READ_KEYS: &[KeySpec] = &[KeySpec::counted(2, Access::READS)];
+
+/// The scripts and functions of a server.
+#[derive(Default)]
+pub struct Scripts {
+    /// The function libraries. Unlike scripts, they are saved and replicated with the data.
+    pub libraries: Libraries,
+    pub(crate) cache: Cache,
+    /// For test suites: lets scripts call commands such as DEBUG.
+    pub(crate) may_call_anything: bool,
+    running: Option<Running>,
+}
+
+/// Checks the `SYNC` or `ASYNC` of a flush. Both free the interpreter at once.
+fn check_flush_mode(words: &[&[u8]], container: &str) -> Result {
+    match words {
+        [] => Ok(()),
+        [mode] if parse::is(mode, "sync") || parse::is(mode, "async") => Ok(()),
+        _ => Err(Error::new(format_args!("{container} FLUSH only supports SYNC|ASYNC option"))),
+    }
+}
