@@ -37,12 +37,18 @@ const FIXED_WHILE_LOADING: [&str; 2] = ["appendonly", "dir"];
 
 impl Engine {
     /// Puts a changed configuration into force. If the host cannot, the old one stays.
-    pub fn reconfigure(&mut self, host: &mut dyn Host, new: Config) -> std::result::Result<(), ConfigRefusal> {
+    pub fn reconfigure(
+        &mut self,
+        host: &mut dyn Host,
+        new: Config,
+    ) -> std::result::Result<(), ConfigRefusal> {
         let old = std::mem::replace(&mut self.config, new);
         if let Err(refusal) = host.apply_config(self, &old) {
             let refused = std::mem::replace(&mut self.config, old);
             if let Err(ConfigRefusal { directive, reason }) = host.apply_config(self, &refused) {
-                log::warn!("Could not restore '{directive}' after a failed change of the configuration: {reason}");
+                log::warn!(
+                    "Could not restore '{directive}' after a failed change of the configuration: {reason}"
+                );
             }
             return Err(refusal);
         }
@@ -79,14 +85,17 @@ fn set(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     let mut new = cx.engine.config.clone();
     let mut named: Vec<&str> = Vec::new();
     for [name, value] in pairs {
-        let directive = Directive::find(name).ok_or_else(|| Error::new(SetError::Unknown(excerpt(name).into())))?;
+        let directive =
+            Directive::find(name).ok_or_else(|| Error::new(SetError::Unknown(excerpt(name).into())))?;
         if named.contains(&directive.name()) {
             return Err(refused(name, "duplicate parameter"));
         }
         named.push(directive.name());
         change(cx, &mut new, directive, name, value)?;
     }
-    cx.engine.reconfigure(cx.host, new).map_err(|refusal| refused(refusal.directive.as_bytes(), &refusal.reason))?;
+    cx.engine
+        .reconfigure(cx.host, new)
+        .map_err(|refusal| refused(refusal.directive.as_bytes(), &refusal.reason))?;
     if named.contains(&"requirepass") {
         cx.engine.acl.use_requirepass(&cx.engine.config);
     }

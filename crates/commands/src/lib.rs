@@ -23,8 +23,8 @@ mod long_double;
 mod observe;
 pub mod parse;
 mod pubsub;
-mod streams;
 mod scripting;
+mod streams;
 mod strings;
 #[cfg(test)]
 mod testing;

@@ -24,12 +24,15 @@ impl Config {
         match (self.password_file.is_empty(), self.previous_password_file.is_empty()) {
             (true, true) => return Ok(()),
             (true, false) => return conflict("previous-password-file needs password-file as well"),
-            _ if !self.requirepass.is_empty() => return conflict("set either requirepass or password-file, not both"),
+            _ if !self.requirepass.is_empty() => {
+                return conflict("set either requirepass or password-file, not both");
+            }
             _ => {}
         }
         let path = self.dir.join(&self.password_file);
         // Taking an empty file as "no password" would open the server to everyone.
-        let current = read_password(&path).and_then(|password| password.ok_or_else(|| io::Error::other("it is empty")));
+        let current =
+            read_password(&path).and_then(|password| password.ok_or_else(|| io::Error::other("it is empty")));
         self.file_passwords = vec![current.map_err(unreadable(&path))?];
         if !self.previous_password_file.is_empty() {
             let path = self.dir.join(&self.previous_password_file);

@@ -178,7 +178,8 @@ fn the_state_file_holds_only_what_changed_at_run_time() {
 #[test]
 fn passwords_come_from_their_files_without_the_last_line_break() {
     let folder = Folder::new();
-    let files = format!("dir {}\npassword-file now\nprevious-password-file before\n", folder.0.path().display());
+    let files =
+        format!("dir {}\npassword-file now\nprevious-password-file before\n", folder.0.path().display());
     assert!(load(&files).unwrap_err().to_string().contains("/now: No such file"));
     folder.write("now", "\n");
     assert!(load(&files).unwrap_err().to_string().contains("/now: it is empty"));

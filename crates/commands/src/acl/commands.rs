@@ -57,7 +57,8 @@ fn categories(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Resul
         reply.bulks(category_names(Categories::all()));
         return Ok(());
     };
-    let category = category_named(name).ok_or_else(|| Error::new(format_args!("Unknown category '{}'", excerpt(name))))?;
+    let category = category_named(name)
+        .ok_or_else(|| Error::new(format_args!("Unknown category '{}'", excerpt(name))))?;
     let members = cx.engine.table.with_subcommands().filter(|command| command.categories.contains(category));
     reply.bulks(members.map(|command| command.name).collect::<Vec<_>>());
     Ok(())
@@ -159,7 +160,8 @@ fn generate_password(_: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) ->
         ));
     };
     let mut random = vec![0; (bits as usize).div_ceil(8)];
-    getrandom::fill(&mut random).map_err(|error| Error::new(format_args!("the system gave no random bytes: {error}")))?;
+    getrandom::fill(&mut random)
+        .map_err(|error| Error::new(format_args!("the system gave no random bytes: {error}")))?;
     reply.bulk(&hex::encode(random)[..(bits as usize).div_ceil(4)]);
     Ok(())
 }
@@ -170,7 +172,9 @@ fn show_log(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result 
             cx.engine.acl.log.shorten(0);
             reply.ok();
         }
-        count => cx.engine.acl.log.write(count.map_or(Ok(10), parse::integer)?.max(0) as usize, cx.now(), reply),
+        count => {
+            cx.engine.acl.log.write(count.map_or(Ok(10), parse::integer)?.max(0) as usize, cx.now(), reply)
+        }
     }
     Ok(())
 }
@@ -201,7 +205,9 @@ fn load(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
 fn save(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
     expect_acl_file(cx)?;
     let config = &cx.engine.config;
-    let failed = |error| Error::new(format_args!("There was an error trying to save the ACLs to {}: {error}", config.aclfile));
+    let failed = |error| {
+        Error::new(format_args!("There was an error trying to save the ACLs to {}: {error}", config.aclfile))
+    };
     cx.engine.acl.save(config).map_err(failed)?;
     reply.ok();
     Ok(())

@@ -33,7 +33,11 @@ fn completed(mut users: Users, config: &Config) -> Users {
 }
 
 /// A file declares a user once. A later file, such as the `state-file`, may declare it anew.
-fn read_lines<'a>(lines: impl IntoIterator<Item = &'a Line>, config: &Config, table: &Table) -> Result<Users, LoadError> {
+fn read_lines<'a>(
+    lines: impl IntoIterator<Item = &'a Line>,
+    config: &Config,
+    table: &Table,
+) -> Result<Users, LoadError> {
     let mut users = Users::new();
     let mut origins = BTreeSet::new();
     for line in lines {
@@ -71,7 +75,12 @@ fn acl_file_lines(config: &Config) -> Result<Vec<Line>, LoadError> {
                 let args = rest.iter().map(|word| word.to_vec()).collect();
                 lines.push(Line { name: "user".into(), args, origin, from_state_file: false });
             }
-            _ => return Err(LoadError::Invalid { origin, reason: "a line must start with 'user' and a name".into() }),
+            _ => {
+                return Err(LoadError::Invalid {
+                    origin,
+                    reason: "a line must start with 'user' and a name".into(),
+                });
+            }
         }
     }
     Ok(lines)

@@ -28,21 +28,11 @@ impl Reason {
     }
 }
 
-/// How often each kind of access has been refused.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Denials {
-    pub auth: u64,
-    pub command: u64,
-    pub key: u64,
-    pub channel: u64,
-}
-
 #[derive(Default)]
 pub(crate) struct Log {
     /// The newest first.
     entries: VecDeque<Entry>,
     next_id: u64,
-    pub denials: Denials,
 }
 
 #[derive(PartialEq)]
@@ -63,7 +53,15 @@ struct Entry {
 }
 
 impl Engine {
-    pub(super) fn log_denial(&mut self, id: ClientId, origin: Origin, reason: Reason, object: &[u8], user: &[u8]) {
+    pub(super) fn log_denial(
+        &mut self,
+        id: ClientId,
+        origin: Origin,
+        reason: Reason,
+        object: &[u8],
+        user: &[u8],
+    ) {
+        self.stats.acl_denials[reason as usize] += 1;
         let client = &self.clients[id];
         let context = match origin {
             Origin::Script => "lua",
@@ -72,16 +70,19 @@ impl Engine {
         };
         let cut = |name: &[u8]| name[..name.len().min(MAX_NAME)].to_vec();
         let client = self.describe(client);
-        self.acl.log.add(Event { reason, context, object: cut(object), user: cut(user) }, client, self.clock.now());
+        self.acl.log.add(
+            Event { reason, context, object: cut(object), user: cut(user) },
+            client,
+            self.clock.now(),
+        );
         self.acl.log.shorten(self.config.acllog_max_len);
     }
 }
 
 impl Log {
     fn add(&mut self, event: Event, client: String, now: u64) {
-        let Denials { auth, command, key, channel } = &mut self.denials;
-        *[auth, command, key, channel][event.reason as usize] += 1;
-        let is_repeated = |entry: &Entry| entry.event == event && now.abs_diff(entry.updated) <= GROUPING_TIME;
+        let is_repeated =
+            |entry: &Entry| entry.event == event && now.abs_diff(entry.updated) <= GROUPING_TIME;
         let earlier = self.entries.iter().take(GROUPING_DEPTH).position(is_repeated);
         let entry = match earlier.and_then(|at| self.entries.remove(at)) {
             Some(entry) => Entry { count: entry.count + 1, client, updated: now, ..entry },
@@ -105,7 +106,8 @@ impl Log {
             reply.map(10);
             reply.bulk("count");
             reply.unsigned(*count);
-            let names = [event.reason.name().as_bytes(), event.context.as_bytes(), &event.object, &event.user];
+            let names =
+                [event.reason.name().as_bytes(), event.context.as_bytes(), &event.object, &event.user];
             for (field, name) in ["reason", "context", "object", "username"].into_iter().zip(names) {
                 reply.bulk(field);
                 reply.bulk(name);
@@ -114,7 +116,9 @@ impl Log {
             reply.double(now.saturating_sub(*updated) as f64 / 1000.0);
             reply.bulk("client-info");
             reply.bulk(client);
-            for (field, number) in [("entry-id", id), ("timestamp-created", created), ("timestamp-last-updated", updated)] {
+            for (field, number) in
+                [("entry-id", id), ("timestamp-created", created), ("timestamp-last-updated", updated)]
+            {
                 reply.bulk(field);
                 reply.unsigned(*number);
             }

@@ -15,7 +15,6 @@ mod user;
 use std::collections::BTreeMap;
 
 pub(crate) use auth::authenticate;
-pub use log::Denials;
 pub(crate) use permission::{check, is_permitted, may_read_all_keys};
 use redoubt_config::{Config, LoadError};
 use slab::Slab;
@@ -46,7 +45,10 @@ impl Acl {
     pub(crate) fn new(config: &Config, table: &Table) -> Result<Self, LoadError> {
         let mut users = Slab::new();
         let default = UserId(users.insert(User::default_user(config)));
-        assert_eq!((default, UserId(users.insert(User::new("(deleted)", config)))), (UserId::default(), NOBODY));
+        assert_eq!(
+            (default, UserId(users.insert(User::new("(deleted)", config)))),
+            (UserId::default(), NOBODY)
+        );
         let mut acl = Self { users, ids: [(DEFAULT_NAME.into(), default)].into(), log: log::Log::default() };
         files::load(config, table)?.into_values().for_each(|user| acl.put(user));
         Ok(acl)
@@ -67,11 +69,6 @@ impl Acl {
     /// The user called `name`.
     pub fn find(&self, name: &[u8]) -> Option<UserId> {
         self.ids.get(str::from_utf8(name).ok()?).copied()
-    }
-
-    /// How often each kind of access has been refused.
-    pub fn denials(&self) -> Denials {
-        self.log.denials
     }
 
     /// Makes `requirepass` the default user's only password.

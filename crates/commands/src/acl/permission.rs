@@ -16,7 +16,13 @@ pub(super) struct Denial<'a> {
 
 /// Checks that a client's user may run a command, and logs a refusal.
 #[inline]
-pub(crate) fn check(engine: &mut Engine, id: ClientId, command: &'static Command, words: &[&[u8]], origin: Origin) -> Result {
+pub(crate) fn check(
+    engine: &mut Engine,
+    id: ClientId,
+    command: &'static Command,
+    words: &[&[u8]],
+    origin: Origin,
+) -> Result {
     let user = engine.acl.user(engine.clients[id].user);
     if user.root.is_unrestricted() {
         return Ok(());
@@ -29,11 +35,12 @@ pub(crate) fn is_permitted(cx: &Context<'_>, command: &'static Command, words: &
     cx.is_authority() || cx.engine.acl.user(cx.client().user).denial(command, words).is_none()
 }
 
-/// Whether the running command, declared as `name`, may read keys that its words do not name.
-pub(crate) fn may_read_all_keys(cx: &Context<'_>, name: &str, words: &[&[u8]]) -> bool {
-    let command = cx.engine.table.declared(name.as_bytes()).expect("the running command is in the table");
+/// Whether the running command may read keys that its words do not name.
+pub(crate) fn may_read_all_keys(cx: &Context<'_>, words: &[&[u8]]) -> bool {
+    let Ok(command) = cx.engine.table.resolve_replayed(words) else { return false };
     let mut selectors = cx.engine.acl.user(cx.client().user).selectors();
-    cx.is_authority() || selectors.any(|selector| selector.reads_all_keys() && denial(selector, command, words).is_none())
+    cx.is_authority()
+        || selectors.any(|selector| selector.reads_all_keys() && denial(selector, command, words).is_none())
 }
 
 impl User {
@@ -68,7 +75,8 @@ fn denial<'a>(selector: &Selector, command: &'static Command, words: &[&'a [u8]]
             "subscribe" | "ssubscribe" | "psubscribe" => &words[1..],
             _ => return None,
         };
-        let progress = channels.iter().position(|name| !selector.allows_channel(name, command.name == "psubscribe"))?;
+        let progress =
+            channels.iter().position(|name| !selector.allows_channel(name, command.name == "psubscribe"))?;
         Some(Denial { reason: Reason::Channel, progress, object: channels[progress] })
     })
 }

@@ -66,7 +66,9 @@ impl Selector {
 
     #[inline]
     pub fn is_unrestricted(&self) -> bool {
-        self.allows_unlisted && self.rules.is_empty() && matches!((&self.keys, &self.channels), (Patterns::All, Patterns::All))
+        self.allows_unlisted
+            && self.rules.is_empty()
+            && matches!((&self.keys, &self.channels), (Patterns::All, Patterns::All))
     }
 
     pub fn allows_command(&self, command: &Command, words: &[&[u8]]) -> bool {
@@ -123,15 +125,17 @@ impl Selector {
             }
             (earlier, target) => earlier != target,
         });
-        if !self.rules.is_empty() || rule.allows != self.allows_unlisted {
-            self.rules.push(rule);
-        }
+        self.rules.push(rule);
+        let needless = self.rules.iter().take_while(|rule| rule.allows == self.allows_unlisted).count();
+        self.rules.drain(..needless);
     }
 
     fn add_keys(&mut self, rule: &[u8]) -> RuleResult {
         let Patterns::Only(patterns) = &mut self.keys else {
-            return Err("Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and does not have \
-                        any effect. Try 'resetkeys' to start with an empty list of patterns");
+            return Err(
+                "Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and does not have \
+                        any effect. Try 'resetkeys' to start with an empty list of patterns",
+            );
         };
         let (prefix, pattern) = rule.split_at(rule.iter().position(|&byte| byte == b'~').ok_or(SYNTAX)?);
         let right = |letter: &u8| KeyRights::from_name(&char::from(letter.to_ascii_uppercase()).to_string());
@@ -153,8 +157,10 @@ impl Selector {
 
     fn add_channels(&mut self, pattern: &[u8]) -> RuleResult {
         let Patterns::Only(patterns) = &mut self.channels else {
-            return Err("Adding a pattern after the * pattern (or the 'allchannels' flag) is not valid and does not \
-                        have any effect. Try 'resetchannels' to start with an empty list of channels");
+            return Err(
+                "Adding a pattern after the * pattern (or the 'allchannels' flag) is not valid and does not \
+                        have any effect. Try 'resetchannels' to start with an empty list of channels",
+            );
         };
         let pattern = one_word(pattern)?;
         if !patterns.contains(&pattern) {
@@ -172,11 +178,15 @@ impl Selector {
     pub fn command_rules(&self) -> Vec<Vec<u8>> {
         let sign = |allows| if allows { "+" } else { "-" }.as_bytes();
         let spelt = |Rule { allows, target }: &Rule| match target {
-            Target::Category(category) => [sign(*allows), b"@", category_names(*category).concat().as_bytes()].concat(),
+            Target::Category(category) => {
+                [sign(*allows), b"@", category_names(*category).concat().as_bytes()].concat()
+            }
             Target::Command(name) => [sign(*allows), name.as_bytes()].concat(),
             Target::FirstArgument(name, first) => [sign(*allows), name.as_bytes(), b"|", first].concat(),
         };
-        std::iter::once([sign(self.allows_unlisted), b"@all"].concat()).chain(self.rules.iter().map(spelt)).collect()
+        std::iter::once([sign(self.allows_unlisted), b"@all"].concat())
+            .chain(self.rules.iter().map(spelt))
+            .collect()
     }
 
     pub fn key_rules(&self) -> Vec<Vec<u8>> {

@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
 use super::DEFAULT_NAME;
-use super::selector::{RuleResult, Selector, one_word};
+use super::selector::{RuleResult, SYNTAX, Selector, one_word};
 use crate::{Table, excerpt};
 
 type PasswordHash = [u8; 32];
@@ -53,7 +53,8 @@ impl User {
 
     /// The default user, where no rule describes it.
     pub fn default_user(config: &Config) -> Self {
-        let mut user = Self { is_enabled: true, root: Selector::unrestricted(), ..Self::new(DEFAULT_NAME, config) };
+        let mut user =
+            Self { is_enabled: true, root: Selector::unrestricted(), ..Self::new(DEFAULT_NAME, config) };
         user.set_only_password(&config.requirepass);
         user
     }
@@ -81,12 +82,20 @@ impl User {
     }
 
     /// The user that results from some rules. A selector in parentheses may span several words.
-    pub fn with_rules(mut self, mut words: &[impl AsRef<[u8]>], table: &Table, config: &Config) -> Result<Self, RuleError> {
+    pub fn with_rules(
+        mut self,
+        mut words: &[impl AsRef<[u8]>],
+        table: &Table,
+        config: &Config,
+    ) -> Result<Self, RuleError> {
         while let Some(first) = words.first().map(AsRef::as_ref) {
-            let closes = |word: &_| !first.starts_with(b"(") || <_ as AsRef<[u8]>>::as_ref(word).ends_with(b")");
-            let last = words.iter().position(closes).ok_or_else(|| RuleError::Unmatched(excerpt(first).into()))?;
+            let closes =
+                |word: &_| !first.starts_with(b"(") || <_ as AsRef<[u8]>>::as_ref(word).ends_with(b")");
+            let last =
+                words.iter().position(closes).ok_or_else(|| RuleError::Unmatched(excerpt(first).into()))?;
             let rule = words[..=last].iter().map(AsRef::as_ref).collect::<Vec<_>>().join(&b' ');
-            self.apply(&rule, table, config).map_err(|reason| RuleError::Invalid { rule: shown(&rule), reason })?;
+            self.apply(&rule, table, config)
+                .map_err(|reason| RuleError::Invalid { rule: shown(&rule), reason })?;
             words = &words[last + 1..];
         }
         Ok(self)
@@ -110,7 +119,10 @@ impl User {
             (_, [b'(', rules @ .., b')']) => {
                 let mut selector = Selector::new(config);
                 let mut rules = rules.split(u8::is_ascii_whitespace).filter(|rule| !rule.is_empty());
-                rules.try_for_each(|rule| selector.apply(rule, table))?;
+                // In a saved file, a rule that ends in a parenthesis would end the selector.
+                rules.try_for_each(|rule| {
+                    if rule.ends_with(b")") { Err(SYNTAX) } else { selector.apply(rule, table) }
+                })?;
                 self.other_selectors.push(selector);
             }
             _ => self.root.apply(rule, table)?,
@@ -127,13 +139,17 @@ impl User {
 
     fn remove_password(&mut self, password: PasswordHash) -> RuleResult {
         let at = self.passwords.iter().position(|known| *known == password);
-        self.passwords.remove(at.ok_or("The password you are trying to remove from the user does not exist")?);
+        self.passwords
+            .remove(at.ok_or("The password you are trying to remove from the user does not exist")?);
         Ok(())
     }
 
     pub fn flags(&self) -> Vec<&'static str> {
         let state = if self.is_enabled { "on" } else { "off" };
-        [Some(state), self.needs_no_password.then_some("nopass"), self.sanitizing].into_iter().flatten().collect()
+        [Some(state), self.needs_no_password.then_some("nopass"), self.sanitizing]
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
     pub fn password_hashes(&self) -> impl ExactSizeIterator<Item = String> {
@@ -142,7 +158,8 @@ impl User {
 
     /// `user`, the name, and the rules that make this user. Each selector is one word, spaces and all.
     pub fn description(&self) -> Vec<Vec<u8>> {
-        let mut words: Vec<Vec<u8>> = ["user", &self.name].into_iter().chain(self.flags()).map(Vec::from).collect();
+        let mut words: Vec<Vec<u8>> =
+            ["user", &self.name].into_iter().chain(self.flags()).map(Vec::from).collect();
         words.extend(self.password_hashes().map(|digits| format!("#{digits}").into_bytes()));
         words.extend(self.root.rules());
         let enclosed = |selector: &Selector| [b"(", selector.rules().join(&b' ').as_slice(), b")"].concat();
@@ -157,10 +174,11 @@ fn hash(password: &[u8]) -> PasswordHash {
 
 fn parse_hash(digits: &[u8]) -> RuleResult<PasswordHash> {
     let mut hash = [0; 32];
-    let is_valid = !digits.iter().any(u8::is_ascii_uppercase) && hex::decode_to_slice(digits, &mut hash).is_ok();
-    is_valid
-        .then_some(hash)
-        .ok_or("The password hash must be exactly 64 characters and contain only lowercase hexadecimal characters")
+    let is_valid =
+        !digits.iter().any(u8::is_ascii_uppercase) && hex::decode_to_slice(digits, &mut hash).is_ok();
+    is_valid.then_some(hash).ok_or(
+        "The password hash must be exactly 64 characters and contain only lowercase hexadecimal characters",
+    )
 }
 
 /// A rule as an error may quote it. Errors about files reach the log, so passwords are left out.

@@ -8,6 +8,7 @@ use redoubt_store::{ListLoader, ValueRef};
 
 use super::hash::Visible;
 use super::{propagate_with, store_result};
+use crate::acl;
 use crate::prelude::*;
 use crate::{Origin, Span, Start};
 
@@ -233,6 +234,11 @@ impl<'a> Pattern<'a> {
             return Err(Error::new(format_args!(
                 "{option} option of SORT denied in Cluster mode when keys formed by the pattern may be \
                  in different slots."
+            )));
+        }
+        if !acl::may_read_all_keys(cx, args) {
+            return Err(Error::new(format_args!(
+                "{option} option of SORT denied due to insufficient ACL permissions."
             )));
         }
         let Some(star) = word.iter().position(|&byte| byte == b'*') else { return Ok(Self::Nothing) };

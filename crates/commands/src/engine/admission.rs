@@ -64,7 +64,8 @@ impl Engine {
         if self.config.cluster_enabled {
             host.route(self, request)?;
         }
-        if self.config.maxmemory > 0 && !self.make_room() {
+        self.is_out_of_memory = self.config.maxmemory > 0 && !self.make_room();
+        if self.is_out_of_memory {
             // Queuing takes memory too.
             let is_queued = self.clients[id].in_transaction() && !flags.contains(Flags::UNQUEUED);
             if flags.contains(Flags::DENYOOM) || is_queued {

@@ -55,6 +55,8 @@ pub struct Engine {
     /// While a script overruns its time, the error that other clients get.
     pub busy: Option<Error>,
     pub(crate) startup_memory: usize,
+    /// Whether eviction failed to make room for the latest command.
+    pub(crate) is_out_of_memory: bool,
     pub(crate) subscribers: Subscribers,
     pub(crate) tracking: Tracking,
     pub(crate) watchers: KeyIndex<ClientId>,
@@ -112,6 +114,7 @@ impl Engine {
             latency: LatencyMonitor::default(),
             changes: 0,
             busy: None,
+            is_out_of_memory: false,
             startup_memory: redoubt_store::memory::used(),
             subscribers: Subscribers::default(),
             tracking: Tracking::default(),

@@ -37,6 +37,9 @@ pub struct Stats {
     pub(crate) expired_fields: u64,
     pub(crate) evicted_keys: u64,
     pub(crate) evicted_clients: u64,
+    pub(crate) evicted_scripts: u64,
+    /// Failed logins, then refused commands, keys and channels.
+    pub(crate) acl_denials: [u64; 4],
     pub(crate) output_limit_disconnections: u64,
     pub(crate) sweep_time: Duration,
     pub(crate) errors: u64,

@@ -5,20 +5,18 @@ use foldhash::HashMap;
 use super::flags::ScriptFlags;
 use super::lua::{Callable, SharedInterpreter};
 use super::{Digest, header};
-use crate::{Error, Result};
+use crate::{Error, Result, Stats};
 
 /// How many scripts that came with EVAL are kept. An application that writes its values into the
 /// script's text would otherwise fill memory. Those of SCRIPT LOAD are always kept.
 const MAX_EVICTABLE: usize = 500;
 
 #[derive(Default)]
-pub(crate) struct Cache {
-    pub(super) lua: SharedInterpreter,
+pub(super) struct Cache {
+    pub lua: SharedInterpreter,
     scripts: HashMap<Digest, Script>,
     evictable: Vec<Digest>,
     uses: u64,
-    /// How many scripts have been evicted.
-    pub evictions: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -35,22 +33,18 @@ impl Cache {
         self.scripts.len()
     }
 
-    /// The bytes that Lua holds.
-    pub fn lua_memory(&self) -> usize {
-        self.lua.used_memory()
-    }
-
-    /// The bytes that the cache holds besides.
+    /// The bytes that the cache holds outside Lua.
     pub fn own_memory(&self) -> usize {
-        self.scripts.capacity() * size_of::<(Digest, Script)>() + self.evictable.capacity() * size_of::<Digest>()
+        self.scripts.capacity() * size_of::<(Digest, Script)>()
+            + self.evictable.capacity() * size_of::<Digest>()
     }
 
-    pub(super) fn get(&self, digest: &Digest) -> Option<Script> {
+    pub fn get(&self, digest: &Digest) -> Option<Script> {
         self.scripts.get(digest).copied()
     }
 
     /// As [`Cache::get`], for a script that is about to run.
-    pub(super) fn take_up(&mut self, digest: &Digest) -> Option<Script> {
+    pub fn take_up(&mut self, digest: &Digest) -> Option<Script> {
         let script = self.scripts.get_mut(digest)?;
         self.uses += 1;
         script.last_use = self.uses;
@@ -58,16 +52,18 @@ impl Cache {
     }
 
     /// Compiles a script, unless it is known. A new one may be evicted later.
-    pub(super) fn add(&mut self, text: &[u8], memory_limit: u64) -> Result<(Digest, Script)> {
+    pub fn add(&mut self, text: &[u8], memory_limit: u64, stats: &mut Stats) -> Result<(Digest, Script)> {
         let digest = Digest::of(text);
         if let Some(script) = self.take_up(&digest) {
             return Ok((digest, script));
         }
         let (flags, code) = header::parse_script(text).map_err(Error::new)?;
         let compiled = self.lua.with(|lua| lua.limited_to(memory_limit).compile(code));
-        let callable = compiled.map_err(|why| Error::new(format_args!("Error compiling script (new function): {why}")))?;
+        let callable = compiled
+            .map_err(|why| Error::new(format_args!("Error compiling script (new function): {why}")))?;
         if self.evictable.len() == MAX_EVICTABLE {
             self.evict();
+            stats.evicted_scripts += 1;
         }
         self.uses += 1;
         let script = Script { callable, flags, last_use: self.uses };
@@ -77,19 +73,14 @@ impl Cache {
     }
 
     /// Keeps a script until the next flush.
-    pub(super) fn pin(&mut self, digest: Digest) {
+    pub fn pin(&mut self, digest: Digest) {
         self.evictable.retain(|other| *other != digest);
-    }
-
-    pub(super) fn flush(&mut self) {
-        *self = Self { evictions: self.evictions, ..Self::default() };
     }
 
     fn evict(&mut self) {
         let oldest = (0..self.evictable.len()).min_by_key(|&at| self.scripts[&self.evictable[at]].last_use);
         if let Some(script) = oldest.and_then(|at| self.scripts.remove(&self.evictable.swap_remove(at))) {
             self.lua.with(|lua| lua.release(script.callable));
-            self.evictions += 1;
         }
     }
 }

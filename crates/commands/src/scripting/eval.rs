@@ -1,6 +1,6 @@
 //! EVAL and SCRIPT.
 
-use super::cache::Script;
+use super::cache::{Cache, Script};
 use super::flags::ScriptFlags;
 use super::run::{self, Job, Kind};
 use super::{ANY_KEYS, Digest, READ_KEYS, RUNS, check_flush_mode, header};
@@ -75,7 +75,7 @@ fn eval(cx: &mut Context<'_>, args: &Args<'_>, is_read_only: bool, reply: &mut R
     cx.show_to_monitors(args);
     let key_count = run::key_count(args, parse::integer(args[2])?)?;
     let limit = run::memory_limit(cx);
-    let (digest, script) = cx.engine.scripts.cache.add(args[1], limit)?;
+    let (digest, script) = cx.engine.scripts.cache.add(args[1], limit, &mut cx.engine.stats)?;
     run::run(cx, &job(cx, args, &digest, script, key_count, is_read_only), reply)
 }
 
@@ -101,7 +101,7 @@ fn job<'a>(
 
 fn load(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     let limit = run::memory_limit(cx);
-    let (digest, _) = cx.engine.scripts.cache.add(args[2], limit)?;
+    let (digest, _) = cx.engine.scripts.cache.add(args[2], limit, &mut cx.engine.stats)?;
     cx.engine.scripts.cache.pin(digest);
     reply.bulk(digest.as_bytes());
     Ok(())
@@ -117,7 +117,7 @@ fn exists(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
 
 fn flush(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     check_flush_mode(&args[2..], "SCRIPT")?;
-    cx.engine.scripts.cache.flush();
+    cx.engine.scripts.cache = Cache::default();
     reply.ok();
     Ok(())
 }
@@ -125,7 +125,11 @@ fn flush(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
 fn debug(_: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     match Keyword::new(args[2]).as_str() {
         "NO" | "SYNC" => reply.ok(),
-        "YES" => return Err(Error::fixed("ERR SCRIPT DEBUG YES is not supported: a script's writes cannot be undone")),
+        "YES" => {
+            return Err(Error::fixed(
+                "ERR SCRIPT DEBUG YES is not supported: a script's writes cannot be undone",
+            ));
+        }
         _ => return Err(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO")),
     }
     Ok(())

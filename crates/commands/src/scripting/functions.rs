@@ -39,7 +39,9 @@ const SUBCOMMANDS: &[Command] = &[
         .flags(&[NOSCRIPT, WRITE])
         .tips(EVERY_SHARD)
         .doc("library-name", "Deletes a library."),
-    Command::new("dump", Exactly(2), serialize).flags(&[NOSCRIPT]).doc("", "Gives all libraries as one payload."),
+    Command::new("dump", Exactly(2), serialize)
+        .flags(&[NOSCRIPT])
+        .doc("", "Gives all libraries as one payload."),
     Command::new("flush", AtLeast(2), flush)
         .flags(&[NOSCRIPT, WRITE])
         .tips(EVERY_SHARD)
@@ -82,13 +84,20 @@ fn call(cx: &mut Context<'_>, args: &Args<'_>, is_read_only: bool, reply: &mut R
         name: args[1],
         flags: Some(function.flags),
         words: args,
-        key_count: run::key_count(args, parse_i64(args[2]).ok_or(Error::fixed("ERR Bad number of keys provided"))?)?,
+        key_count: run::key_count(
+            args,
+            parse_i64(args[2]).ok_or(Error::fixed("ERR Bad number of keys provided"))?,
+        )?,
         is_read_only,
     };
     run::run(cx, &job, reply)
 }
 
-fn add_libraries(cx: &mut Context<'_>, sources: &[impl AsRef<[u8]>], policy: RestorePolicy) -> Result<Vec<String>> {
+fn add_libraries(
+    cx: &mut Context<'_>,
+    sources: &[impl AsRef<[u8]>],
+    policy: RestorePolicy,
+) -> Result<Vec<String>> {
     let budget = match cx.is_authority() {
         true => Budget::UNLIMITED,
         false => Budget { time: LOAD_TIME, memory: cx.engine.config.script_max_memory },
@@ -120,7 +129,11 @@ fn restore(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
             "APPEND" => RestorePolicy::Append,
             "REPLACE" => RestorePolicy::Replace,
             "FLUSH" => RestorePolicy::Flush,
-            _ => return Err(Error::fixed("ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.")),
+            _ => {
+                return Err(Error::fixed(
+                    "ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.",
+                ));
+            }
         },
         _ => return Err(Error::subcommand_syntax(args)),
     };
@@ -166,7 +179,9 @@ fn list(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
             _ => return Err(Error::new(format_args!("Unknown argument {}", excerpt(word)))),
         }
     }
-    let is_wanted = |library: &&Library| pattern.is_none_or(|pattern| glob_match_ignore_case(pattern, library.name.as_bytes()));
+    let is_wanted = |library: &&Library| {
+        pattern.is_none_or(|pattern| glob_match_ignore_case(pattern, library.name.as_bytes()))
+    };
     let libraries: Vec<_> = cx.engine.scripts.libraries.iter().filter(is_wanted).collect();
     reply.array(libraries.len());
     libraries.into_iter().for_each(|library| describe(library, with_code, reply));
@@ -175,7 +190,9 @@ fn list(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
 
 fn describe(library: &Library, with_code: bool, reply: &mut Reply) {
     reply.map(3 + usize::from(with_code));
-    ["library_name", &library.name, "engine", ENGINE, "functions"].into_iter().for_each(|word| reply.bulk(word));
+    ["library_name", &library.name, "engine", ENGINE, "functions"]
+        .into_iter()
+        .for_each(|word| reply.bulk(word));
     reply.array(library.functions.len());
     for function in &library.functions {
         reply.map(3);

@@ -13,7 +13,8 @@ pub fn parse_script(text: &[u8]) -> Result<(Option<ScriptFlags>, &[u8]), String>
     }
     let mut flags = ScriptFlags::empty();
     for option in options {
-        let names = option.strip_prefix("flags=").ok_or_else(|| format!("Unknown lua shebang option: {option}"))?;
+        let names =
+            option.strip_prefix("flags=").ok_or_else(|| format!("Unknown lua shebang option: {option}"))?;
         for name in names.split_terminator(',') {
             flags |= ScriptFlags::named(name.as_bytes())
                 .ok_or_else(|| format!("Unexpected flag in script shebang: {name}"))?;
@@ -39,7 +40,11 @@ pub fn parse_library(text: &[u8]) -> Result<(String, &[u8]), String> {
         }
     }
     let name = check_name(name.ok_or("Library name was not given")?.as_bytes())?;
-    if engine.eq_ignore_ascii_case("lua") { Ok((name, code)) } else { Err(format!("Engine '{engine}' not found")) }
+    if engine.eq_ignore_ascii_case("lua") {
+        Ok((name, code))
+    } else {
+        Err(format!("Engine '{engine}' not found"))
+    }
 }
 
 /// Accepts the name of a library or a function.

@@ -66,22 +66,17 @@ impl Libraries {
     }
 
     /// How many libraries there are.
-    pub fn library_count(&self) -> usize {
+    pub(super) fn library_count(&self) -> usize {
         self.by_name.len()
     }
 
     /// How many functions they have in all.
-    pub fn function_count(&self) -> usize {
+    pub(super) fn function_count(&self) -> usize {
         self.functions.len()
     }
 
-    /// The bytes that Lua holds.
-    pub fn lua_memory(&self) -> usize {
-        self.lua.used_memory()
-    }
-
-    /// The bytes that the sources and the index take besides.
-    pub fn own_memory(&self) -> usize {
+    /// The bytes that the sources and the index take outside Lua.
+    pub(super) fn own_memory(&self) -> usize {
         let sources: usize = self.iter().map(|library| library.source.capacity()).sum();
         sources + self.functions.capacity() * size_of::<(Vec<u8>, Function)>()
     }
@@ -98,7 +93,12 @@ impl Libraries {
     }
 
     /// Adds libraries, and gives their names.
-    pub(super) fn load(&mut self, sources: &[impl AsRef<[u8]>], policy: RestorePolicy, budget: Budget) -> Result<Vec<String>> {
+    pub(super) fn load(
+        &mut self,
+        sources: &[impl AsRef<[u8]>],
+        policy: RestorePolicy,
+        budget: Budget,
+    ) -> Result<Vec<String>> {
         if policy == RestorePolicy::Flush {
             let mut fresh = Self::default();
             let names = fresh.load(sources, RestorePolicy::Append, budget)?;

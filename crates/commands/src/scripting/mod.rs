@@ -20,6 +20,7 @@ use digest::Digest;
 pub use libraries::{Libraries, RestorePolicy};
 use run::Running;
 
+use crate::Fields;
 use crate::prelude::*;
 
 /// The flags of each command that runs a script or a function.
@@ -32,10 +33,28 @@ const READ_KEYS: &[KeySpec] = &[KeySpec::counted(2, Access::READS)];
 pub struct Scripts {
     /// The function libraries. Unlike scripts, they are saved and replicated with the data.
     pub libraries: Libraries,
-    pub(crate) cache: Cache,
+    cache: Cache,
     /// For test suites: lets scripts call commands such as DEBUG.
     pub(crate) may_call_anything: bool,
     running: Option<Running>,
+}
+
+impl Scripts {
+    /// Adds its part of INFO's memory section.
+    pub(crate) fn add_memory_fields(&self, fields: &mut Fields) {
+        let Self { cache, libraries, .. } = self;
+        let (eval, functions) = (cache.lua.used_memory(), libraries.lua.used_memory());
+        fields.bytes("used_memory_lua", eval as u64);
+        fields.add("used_memory_vm_eval", eval);
+        fields.add("used_memory_scripts_eval", cache.own_memory());
+        fields.add("number_of_cached_scripts", cache.len());
+        fields.add("number_of_functions", libraries.function_count());
+        fields.add("number_of_libraries", libraries.library_count());
+        fields.add("used_memory_vm_functions", functions);
+        fields.bytes("used_memory_vm_total", (eval + functions) as u64);
+        fields.add("used_memory_functions", libraries.own_memory());
+        fields.bytes("used_memory_scripts", (cache.own_memory() + libraries.own_memory()) as u64);
+    }
 }
 
 /// Checks the `SYNC` or `ASYNC` of a flush. Both free the interpreter at once.

@@ -19,8 +19,12 @@ pub(super) enum Kind {
 impl Kind {
     pub fn busy_error(self) -> Error {
         Error::fixed(match self {
-            Self::Script => "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.",
-            Self::Function => "BUSY Redis is busy running a script. You can only call FUNCTION KILL or SHUTDOWN NOSAVE.",
+            Self::Script => {
+                "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE."
+            }
+            Self::Function => {
+                "BUSY Redis is busy running a script. You can only call FUNCTION KILL or SHUTDOWN NOSAVE."
+            }
         })
     }
 
@@ -85,7 +89,7 @@ pub(super) fn run(cx: &mut Context<'_>, job: &Job<'_>, reply: &mut Reply) -> Res
     let (db, targets, limit, start) = (cx.db_index(), cx.targets, memory_limit(cx), reply.bytes().len());
     let mut session = Session {
         started: cx.engine.clock.uptime(),
-        is_short_of_memory: !job.declares(ScriptFlags::ALLOW_OOM) && cx.engine.is_over_maxmemory(),
+        is_short_of_memory: !job.declares(ScriptFlags::ALLOW_OOM) && cx.engine.is_out_of_memory,
         has_written: false,
         slot: keys.first().filter(|_| cx.engine.config.cluster_enabled).map(|key| key_slot(key)),
         last_error: Vec::new(),
@@ -109,7 +113,12 @@ pub(super) fn run(cx: &mut Context<'_>, job: &Job<'_>, reply: &mut Reply) -> Res
 
 /// SCRIPT KILL and FUNCTION KILL.
 pub(super) fn kill(cx: &mut Context<'_>, kind: Kind, reply: &mut Reply) -> Result {
-    let running = cx.engine.scripts.running.as_mut().ok_or(Error::fixed("NOTBUSY No scripts in execution right now."))?;
+    let running = cx
+        .engine
+        .scripts
+        .running
+        .as_mut()
+        .ok_or(Error::fixed("NOTBUSY No scripts in execution right now."))?;
     if let Some(error) = &running.unkillable {
         return Err(error.clone());
     }
@@ -163,7 +172,9 @@ impl lua::Host for Session<'_, '_> {
 
     fn may_call(&mut self, words: &[&[u8]]) -> std::result::Result<bool, &'static str> {
         match self.cx.engine.table.resolve(words) {
-            Ok(command) if command.arity.admits(words.len()) => Ok(acl::is_permitted(self.cx, command, words)),
+            Ok(command) if command.arity.admits(words.len()) => {
+                Ok(acl::is_permitted(self.cx, command, words))
+            }
             Ok(_) => Err("ERR Wrong number of args for redis.acl_check_cmd()"),
             Err(_) => Err("ERR Invalid command passed to redis.acl_check_cmd()"),
         }
@@ -196,7 +207,9 @@ impl Session<'_, '_> {
     fn serve_others(&mut self) {
         let Job { kind, name, words, .. } = *self.job;
         let unkillable = match (self.cx.is_authority(), self.has_written) {
-            (true, _) => Some("UNKILLABLE The busy script was sent by a master instance in the context of replication and cannot be killed."),
+            (true, _) => Some(
+                "UNKILLABLE The busy script was sent by a master instance in the context of replication and cannot be killed.",
+            ),
             (_, true) => Some(
                 "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either \
                  wait the script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
@@ -205,8 +218,17 @@ impl Session<'_, '_> {
         };
         let engine = &mut *self.cx.engine;
         let running = engine.scripts.running.get_or_insert_with(|| {
-            log::warn!("Slow script detected: {} has run past busy-reply-threshold; other clients get BUSY", excerpt(name));
-            Running { kind, command: words.iter().collect(), started: self.started, unkillable: None, is_killed: false }
+            log::warn!(
+                "Slow script detected: {} has run past busy-reply-threshold; other clients get BUSY",
+                excerpt(name)
+            );
+            Running {
+                kind,
+                command: words.iter().collect(),
+                started: self.started,
+                unkillable: None,
+                is_killed: false,
+            }
         });
         running.unkillable = unkillable.map(Error::fixed);
         engine.busy = Some(kind.busy_error());
@@ -225,10 +247,19 @@ impl Session<'_, '_> {
             return Ok(());
         }
         acl::check(self.cx.engine, self.cx.id(), command, words, Origin::Script)?;
-        if command.flags.intersects(WRITE | MAY_REPLICATE) && (self.job.is_read_only || self.job.declares(ScriptFlags::NO_WRITES)) {
+        if command.flags.intersects(WRITE | MAY_REPLICATE)
+            && (self.job.is_read_only || self.job.declares(ScriptFlags::NO_WRITES))
+        {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
         }
-        let request = Request { client: self.cx.id(), command, words, flags: command.flags, origin: Origin::Script, queued: &[] };
+        let request = Request {
+            client: self.cx.id(),
+            command,
+            words,
+            flags: command.flags,
+            origin: Origin::Script,
+            queued: &[],
+        };
         // After its first write, a script must be able to finish, whatever has happened to the node since.
         if !self.has_written {
             self.check_node(&request)?;
@@ -244,13 +275,16 @@ impl Session<'_, '_> {
                 Err(Error::fixed("ERR Can not execute the command on a stale replica"))
             }
             Err(Refusal::Error(error)) => Err(error),
-            Err(Refusal::Hold) => Err(Error::fixed("TRYAGAIN The node cannot serve the script's command at present")),
+            Err(Refusal::Hold) => {
+                Err(Error::fixed("TRYAGAIN The node cannot serve the script's command at present"))
+            }
         }
     }
 
     fn check_slot(&mut self, request: &Request<'_>) -> Result {
         if let Err(refusal) = self.cx.host.route(self.cx.engine, request) {
-            let code = if let Refusal::Error(error) = &refusal { error.text().split(' ').next() } else { None };
+            let code =
+                if let Refusal::Error(error) = &refusal { error.text().split(' ').next() } else { None };
             return Err(Error::new(match code {
                 Some("CROSSSLOT") => format!(
                     "Command '{}' in script attempted to access keys that don't hash to the same slot",
@@ -266,7 +300,9 @@ impl Session<'_, '_> {
             is_astray |= *self.slot.get_or_insert(slot) != slot;
         });
         if is_astray && self.job.flags.is_some() && !self.job.declares(ScriptFlags::ALLOW_CROSS_SLOT_KEYS) {
-            return Err(Error::fixed("ERR Script attempted to access keys that do not hash to the same slot"));
+            return Err(Error::fixed(
+                "ERR Script attempted to access keys that do not hash to the same slot",
+            ));
         }
         Ok(())
     }

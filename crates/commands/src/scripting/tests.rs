@@ -26,7 +26,9 @@ fn a_scripts_choices_end_with_it() {
 fn only_the_least_recently_used_of_evals_scripts_are_evicted() {
     let mut bench = Bench::new();
     let loaded = bench.run("SCRIPT LOAD 'return 0'");
-    let digest = |number| String::from_utf8(super::Digest::of(format!("return {number}").as_bytes()).as_bytes().into());
+    let digest = |number| {
+        String::from_utf8(super::Digest::of(format!("return {number}").as_bytes()).as_bytes().into())
+    };
     for number in (1..=500).chain([1, 501]) {
         bench.expect(&[(&format!("EVAL 'return {number}' 0"), &number.to_string())]);
     }

@@ -78,6 +78,7 @@ fn memory(engine: &mut Engine, fields: &mut Fields) {
     fields.add("used_memory_startup", breakdown.startup);
     fields.add("used_memory_dataset", breakdown.dataset());
     fields.add("used_memory_dataset_perc", format_args!("{:.2}%", breakdown.dataset_percentage()));
+    engine.scripts.add_memory_fields(fields);
     fields.bytes("maxmemory", engine.config.maxmemory);
     fields.add("maxmemory_policy", engine.config.maxmemory_policy);
     fields.add("mem_not_counted_for_evict", engine.uncounted_memory());
@@ -116,6 +117,7 @@ fn activity(engine: &Engine, fields: &mut Fields) {
     fields.add("expire_cycle_cpu_milliseconds", stats.sweep_time.as_millis());
     fields.add("evicted_keys", stats.evicted_keys);
     fields.add("evicted_clients", stats.evicted_clients);
+    fields.add("evicted_scripts", stats.evicted_scripts);
     fields.add("keyspace_hits", stats.hits);
     fields.add("keyspace_misses", stats.misses);
     fields.add("pubsub_channels", engine.subscribers.of(Topic::Channel).len());
@@ -124,6 +126,9 @@ fn activity(engine: &Engine, fields: &mut Fields) {
     fields.add("tracking_total_keys", keys);
     fields.add("tracking_total_items", items);
     fields.add("tracking_total_prefixes", prefixes);
+    for (kind, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(stats.acl_denials) {
+        fields.add(format_args!("acl_access_denied_{kind}"), count);
+    }
 }
 
 fn command_stats(engine: &Engine, fields: &mut Fields) {

@@ -136,8 +136,9 @@ fn set_propagation(stack: &mut Stack) -> Result<usize, Raise> {
     }
     let given = stack.values().to_number(1);
     let Some((_, bits)) = PROPAGATIONS.iter().find(|(_, bits)| given == Some(f64::from(*bits))) else {
-        return Err(stack
-            .error_reply("ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE."));
+        return Err(stack.error_reply(
+            "ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.",
+        ));
     };
     stack.host().set_propagation(bits & TO_AOF != 0, bits & TO_REPLICAS != 0);
     Ok(0)

@@ -39,7 +39,8 @@ impl<'a> Format<'a> {
     }
 
     fn count(&mut self, default: usize) -> Result<usize, Raise> {
-        let (digits, rest) = self.rest.split_at(self.rest.iter().take_while(|byte| byte.is_ascii_digit()).count());
+        let (digits, rest) =
+            self.rest.split_at(self.rest.iter().take_while(|byte| byte.is_ascii_digit()).count());
         self.rest = rest;
         if digits.is_empty() {
             return Ok(default);
@@ -56,7 +57,12 @@ impl<'a> Format<'a> {
                 b'l' | b'L' | b'T' => (integer, 8),
                 b'i' | b'I' => match self.count(4)? {
                     size @ ..=MAX_INTEGER_BYTES => (integer, size),
-                    size => return Err(format!("integral size {size} is larger than limit of {MAX_INTEGER_BYTES}").into()),
+                    size => {
+                        return Err(format!(
+                            "integral size {size} is larger than limit of {MAX_INTEGER_BYTES}"
+                        )
+                        .into());
+                    }
                 },
                 b'f' => (Kind::Float, 4),
                 b'd' => (Kind::Float, 8),
@@ -153,9 +159,12 @@ fn unpack(stack: &mut Stack) -> Result<usize, Raise> {
         offset = format.aligned(&field, offset);
         let rest = data.get(offset..).ok_or_else(too_short)?;
         let len = match (field.kind, field.size) {
-            (Kind::Terminated, _) => rest.iter().position(|&byte| byte == 0).ok_or("unfinished string in data")?,
+            (Kind::Terminated, _) => {
+                rest.iter().position(|&byte| byte == 0).ok_or("unfinished string in data")?
+            }
             (Kind::Chars, 0) => {
-                let previous = stack.values().to_number(stack.len()).filter(|_| stack.len() > arguments.len());
+                let previous =
+                    stack.values().to_number(stack.len()).filter(|_| stack.len() > arguments.len());
                 let len = previous.ok_or("format 'c0' needs a previous size")?;
                 stack.pop();
                 usize::try_from(len as i64).map_err(|_| too_short())?

@@ -74,7 +74,11 @@ impl Interpreter {
     }
 
     /// Runs a library's code, and returns what it registered. The error is a message for the client.
-    pub fn load_library(&mut self, code: &[u8], host: &mut dyn Host) -> Result<Vec<Registration<Callable>>, String> {
+    pub fn load_library(
+        &mut self,
+        code: &[u8],
+        host: &mut dyn Host,
+    ) -> Result<Vec<Registration<Callable>>, String> {
         let mut stack = self.vm.stack();
         stack.locals().borrow_mut().registered = Some(Vec::new());
         let outcome = self.environment.run_library(&mut stack, code, host);
@@ -119,7 +123,8 @@ impl Interpreter {
 
     /// Lua collects only while it allocates, so what a large run left behind would otherwise stay.
     fn tidy(&mut self) {
-        if self.vm.used_memory() > 2 * self.memory_after_collection + SLACK_BYTES || self.vm.is_nearly_full() {
+        if self.vm.used_memory() > 2 * self.memory_after_collection + SLACK_BYTES || self.vm.is_nearly_full()
+        {
             self.environment.clear_inputs(&mut self.vm.stack());
             self.vm.collect_garbage();
             self.memory_after_collection = self.vm.used_memory();
@@ -180,14 +185,17 @@ impl Environment {
     }
 
     fn run_library(&self, stack: &mut Stack, code: &[u8], host: &mut dyn Host) -> Result<(), String> {
-        load(stack, code, "@user_function").map_err(|message| format!("Error compiling function: {message}"))?;
+        load(stack, code, "@user_function")
+            .map_err(|message| format!("Error compiling function: {message}"))?;
         let function = stack.len();
         stack.without_memory_limit(|stack| sandbox::redirect_globals(stack, &self.loading));
         let succeeded = stack.call_with(host, function, None);
         let error = (!succeeded).then(|| error_line(stack, Raise::Top));
         stack.truncate(0);
         stack.without_memory_limit(|stack| sandbox::redirect_globals(stack, &self.running));
-        error.map_or(Ok(()), |line| Err(format!("Error registering functions: {}", String::from_utf8_lossy(&line))))
+        error.map_or(Ok(()), |line| {
+            Err(format!("Error registering functions: {}", String::from_utf8_lossy(&line)))
+        })
     }
 }
 
@@ -226,6 +234,8 @@ fn message(stack: &Stack, raise: Raise) -> Vec<u8> {
     match (raise, stack.top()) {
         (Raise::Message(message) | Raise::Argument(_, message), _) => message.into(),
         (Raise::Top, Value::Boolean(value)) => value.to_string().into(),
-        (Raise::Top, other) => stack.values().to_text(stack.len()).map_or_else(|| other.type_name().into(), Vec::from),
+        (Raise::Top, other) => {
+            stack.values().to_text(stack.len()).map_or_else(|| other.type_name().into(), Vec::from)
+        }
     }
 }

@@ -38,8 +38,8 @@ pub trait Host {
 
     /// Whether the script's user may run a command; the error says why it is no valid command.
     fn may_call(&mut self, _words: &[&[u8]]) -> Result<bool, &'static str> {
- Ok(false)
-}
+        Ok(false)
+    }
 
     /// Chooses where the effects of later commands go.
     fn set_propagation(&mut self, _to_aof: bool, _to_replicas: bool) {}

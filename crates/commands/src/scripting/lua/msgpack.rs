@@ -58,7 +58,9 @@ fn pack_length(marker: u8, len: usize, out: &mut Vec<u8>) {
 fn pack_number(number: f64, out: &mut Vec<u8>) {
     let is_integer = number.fract() == 0.0 && (i64::MIN as f64..i64::MAX as f64).contains(&number);
     let (marker, width) = match number as i64 {
-        _ if !is_integer && f64::from(number as f32) == number => return put(0xca, (number as f32).to_bits().into(), 4, out),
+        _ if !is_integer && f64::from(number as f32) == number => {
+            return put(0xca, (number as f32).to_bits().into(), 4, out);
+        }
         _ if !is_integer => return put(0xcb, number.to_bits(), 8, out),
         small @ -32..=127 => return out.push(small as u8),
         0x80..=0xff => (0xcc, 1),
@@ -82,7 +84,11 @@ fn pack_table(stack: &mut Stack, table: usize, depth: usize, out: &mut Vec<u8>) 
     })?;
     let is_array = highest == Some(count);
     let (short, long) = if is_array { (0x90, 0xdc) } else { (0x80, 0xde) };
-    if count < 16 { out.push(short | count as u8) } else { pack_length(long, count, out) }
+    if count < 16 {
+        out.push(short | count as u8)
+    } else {
+        pack_length(long, count, out)
+    }
     if is_array {
         (1..=count).try_for_each(|item| {
             let value = stack.push_item(table, item)?;
@@ -169,7 +175,11 @@ impl<'a> Input<'a> {
         // The table grows with what is really there, since `len` may be a lie.
         let table = stack.push_table(0)?;
         for item in 1..=len {
-            if has_keys { self.value(stack, depth + 1)? } else { stack.push(item as f64)? }
+            if has_keys {
+                self.value(stack, depth + 1)?
+            } else {
+                stack.push(item as f64)?
+            }
             self.value(stack, depth + 1)?;
             stack.set_pair(table)?;
         }

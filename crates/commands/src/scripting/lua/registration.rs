@@ -43,8 +43,10 @@ pub fn register(stack: &mut Stack) -> Result<usize, Raise> {
 
 fn try_register(stack: &mut Stack) -> Result<(), Refusal> {
     let mut locals = stack.locals().borrow_mut();
-    let registered: &mut Vec<Registration<Reference>> =
-        locals.registered.as_mut().ok_or("redis.register_function can only be called on FUNCTION LOAD command")?;
+    let registered: &mut Vec<Registration<Reference>> = locals
+        .registered
+        .as_mut()
+        .ok_or("redis.register_function can only be called on FUNCTION LOAD command")?;
     let Registration { name, description, flags, callback } = match stack.len() {
         1 => named_arguments(stack)?,
         2 => positional_arguments(stack)?,
@@ -60,7 +62,8 @@ fn try_register(stack: &mut Stack) -> Result<(), Refusal> {
 
 /// The callback is given as its position on the stack.
 fn positional_arguments(stack: &Stack) -> Result<Registration<usize>, Refusal> {
-    let name = stack.values().to_text(1).ok_or("first argument to redis.register_function must be a string")?;
+    let name =
+        stack.values().to_text(1).ok_or("first argument to redis.register_function must be a string")?;
     if stack.get(2) != Value::Function {
         return Err("second argument to redis.register_function must be a function".into());
     }
@@ -70,9 +73,11 @@ fn positional_arguments(stack: &Stack) -> Result<Registration<usize>, Refusal> {
 fn named_arguments(stack: &mut Stack) -> Result<Registration<usize>, Refusal> {
     const NAMES: [&str; 4] = ["function_name", "callback", "description", "flags"];
     if stack.get(1) != Value::Table {
-        return Err("calling redis.register_function with a single argument is only applicable to Lua table \
+        return Err(
+            "calling redis.register_function with a single argument is only applicable to Lua table \
                     (representing named arguments)."
-            .into());
+                .into(),
+        );
     }
     let mut all_known = true;
     stack.for_each_pair(1, |stack, key, _| {
@@ -90,7 +95,8 @@ fn named_arguments(stack: &mut Stack) -> Result<Registration<usize>, Refusal> {
     };
     let name = text(name, "function_name argument given to redis.register_function must be a string")?
         .ok_or("redis.register_function must get a function name argument")?;
-    let description = text(description, "description argument given to redis.register_function must be a string")?;
+    let description =
+        text(description, "description argument given to redis.register_function must be a string")?;
     match stack.get(callback) {
         Value::Function => Ok(Registration { name: check_name(&name)?, description, flags, callback }),
         Value::Nil => Err("redis.register_function must get a callback argument".into()),
@@ -103,7 +109,12 @@ fn read_flags(stack: &mut Stack, table: usize) -> Result<ScriptFlags, Refusal> {
     match stack.get(table) {
         Value::Nil => return Ok(flags),
         Value::Table => {}
-        _ => return Err("flags argument to redis.register_function must be a table representing function flags".into()),
+        _ => {
+            return Err(
+                "flags argument to redis.register_function must be a table representing function flags"
+                    .into(),
+            );
+        }
     }
     for item in 1.. {
         stack.push_item(table, item)?;

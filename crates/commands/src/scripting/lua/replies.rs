@@ -13,7 +13,9 @@ const MALFORMED: &str = "a command wrote a malformed reply";
 /// so that a command's reply is copied only once, into Lua.
 pub fn push_reply(stack: &mut Stack, input: &mut &[u8]) -> Result<(), Raise> {
     let end = input.iter().position(|&byte| byte == b'\r').ok_or(MALFORMED)?;
-    let [kind, line @ .., _, _] = input.split_off(..end + 2).ok_or(MALFORMED)? else { return Err(MALFORMED.into()) };
+    let [kind, line @ .., _, _] = input.split_off(..end + 2).ok_or(MALFORMED)? else {
+        return Err(MALFORMED.into());
+    };
     let len = || parse_i64(line).and_then(|len| usize::try_from(len).ok()).ok_or(MALFORMED);
     match kind {
         b'$' | b'*' if line == b"-1" => stack.push(false),
@@ -45,7 +47,11 @@ pub fn push_reply(stack: &mut Stack, input: &mut &[u8]) -> Result<(), Raise> {
             let (outer, inner) = (stack.push_table(0)?, stack.push_table(0)?);
             for _ in 0..len()? {
                 push_reply(stack, input)?;
-                if *kind == b'~' { stack.push(true)? } else { push_reply(stack, input)? }
+                if *kind == b'~' {
+                    stack.push(true)?
+                } else {
+                    push_reply(stack, input)?
+                }
                 stack.set_pair(inner)?;
             }
             stack.set_field(outer, if *kind == b'~' { "set" } else { "map" })?;
@@ -72,7 +78,12 @@ pub struct ReplyWriter<'a> {
 
 impl<'a> ReplyWriter<'a> {
     /// Writes the value at a position. On an error, nothing is written.
-    pub fn write(stack: &mut Stack, at: usize, native_booleans: bool, reply: &'a mut Reply) -> Result<(), Raise> {
+    pub fn write(
+        stack: &mut Stack,
+        at: usize,
+        native_booleans: bool,
+        reply: &'a mut Reply,
+    ) -> Result<(), Raise> {
         let start = reply.bytes().len();
         let mut writer = Self { reply, start, native_booleans, too_deep: false };
         writer.value(stack, at, 0).inspect_err(|_| writer.reply.buffer().truncate(start))
@@ -141,19 +152,31 @@ impl<'a> ReplyWriter<'a> {
 
     fn verbatim(&mut self, stack: &mut Stack, table: usize) -> Result<bool, Raise> {
         let (format, text) = (stack.push_field(table, "format")?, stack.push_field(table, "string")?);
-        let (Value::String(format), Value::String(text)) = (stack.get(format), stack.get(text)) else { return Ok(false) };
+        let (Value::String(format), Value::String(text)) = (stack.get(format), stack.get(text)) else {
+            return Ok(false);
+        };
         self.reply.verbatim(std::array::from_fn(|at| format.get(at).copied().unwrap_or(b' ')), text);
         Ok(true)
     }
 
-    fn pairs(&mut self, stack: &mut Stack, table: usize, with_values: bool, depth: usize) -> Result<(), Raise> {
+    fn pairs(
+        &mut self,
+        stack: &mut Stack,
+        table: usize,
+        with_values: bool,
+        depth: usize,
+    ) -> Result<(), Raise> {
         let (start, mut len) = (self.reply.defer(), 0);
         stack.for_each_pair(table, |stack, key, value| {
             len += 1;
             self.value(stack, key, depth + 1)?;
             if with_values { self.value(stack, value, depth + 1) } else { Ok(()) }
         })?;
-        if with_values { self.reply.finish_map(start, len) } else { self.reply.finish_set(start, len) }
+        if with_values {
+            self.reply.finish_map(start, len)
+        } else {
+            self.reply.finish_set(start, len)
+        }
         Ok(())
     }
 }

@@ -12,11 +12,29 @@ use super::{binary, bit, json, msgpack, random};
 
 /// Lua's own globals that scripts keep. Those that reach files or other functions' environments are left out.
 const KEPT: &[&str] = &[
-    "_VERSION", "assert", "collectgarbage", "error", "gcinfo", "getmetatable", "ipairs", "next", "pairs", "rawequal",
-    "rawget", "rawset", "select", "setmetatable", "tonumber", "tostring", "type", "unpack", "xpcall",
+    "_VERSION",
+    "assert",
+    "collectgarbage",
+    "error",
+    "gcinfo",
+    "getmetatable",
+    "ipairs",
+    "next",
+    "pairs",
+    "rawequal",
+    "rawget",
+    "rawset",
+    "select",
+    "setmetatable",
+    "tonumber",
+    "tostring",
+    "type",
+    "unpack",
+    "xpcall",
 ];
 
-const REPLACED: &[(&str, Native)] = &[("pcall", protected_call), ("loadstring", load_string), ("load", load_pieces)];
+const REPLACED: &[(&str, Native)] =
+    &[("pcall", protected_call), ("loadstring", load_string), ("load", load_pieces)];
 
 const GUARDED: &[(&str, Guard)] = &[
     ("rawset", refuse_frozen),
@@ -57,7 +75,12 @@ pub fn push_library(stack: &mut Stack) -> Result<usize, Raise> {
     stack.set_field(os, "clock")?;
     install(stack, library, "os")?;
 
-    let added = [("bit", bit::FUNCTIONS), ("cjson", json::FUNCTIONS), ("cmsgpack", msgpack::FUNCTIONS), ("struct", binary::FUNCTIONS)];
+    let added = [
+        ("bit", bit::FUNCTIONS),
+        ("cjson", json::FUNCTIONS),
+        ("cmsgpack", msgpack::FUNCTIONS),
+        ("struct", binary::FUNCTIONS),
+    ];
     for (name, functions) in added {
         let table = stack.push_table(0)?;
         stack.set_natives(table, functions)?;
@@ -123,8 +146,14 @@ pub fn forbid_missing(stack: &mut Stack, table: usize) -> Result<(), Raise> {
 }
 
 fn restrict_strings(stack: &mut Stack, string: usize) -> Result<(), Raise> {
-    stack.guard(string, "find", |stack| if stack.get(4).is_true() { Ok(()) } else { bound_pattern(stack) })?;
-    ["match", "gmatch", "gfind", "gsub"].iter().try_for_each(|name| stack.guard(string, name, bound_pattern))?;
+    stack.guard(
+        string,
+        "find",
+        |stack| if stack.get(4).is_true() { Ok(()) } else { bound_pattern(stack) },
+    )?;
+    ["match", "gmatch", "gfind", "gsub"]
+        .iter()
+        .try_for_each(|name| stack.guard(string, name, bound_pattern))?;
     // The metatable that all strings share leads to the real `string` table.
     stack.push("")?;
     let metatable = stack.push_metatable(stack.len())?.expect("strings have a metatable");
@@ -142,7 +171,11 @@ fn refuse_write(_: &mut Stack) -> Result<usize, Raise> {
 
 fn refuse_read(stack: &mut Stack) -> Result<usize, Raise> {
     let name = stack.values().text(2)?;
-    Err(format!("Script attempted to access nonexistent global variable '{}'", String::from_utf8_lossy(&name)).into())
+    Err(format!(
+        "Script attempted to access nonexistent global variable '{}'",
+        String::from_utf8_lossy(&name)
+    )
+    .into())
 }
 
 /// If the first argument is a stand-in, pushes the table behind it and gives its position.
@@ -200,8 +233,11 @@ fn bound_unpack(stack: &mut Stack) -> Result<(), Raise> {
 
 fn bound_pattern(stack: &mut Stack) -> Result<(), Raise> {
     match stack.get(2) {
-        Value::String(pattern) if pattern.iter().filter(|byte| b"?*+-()".contains(byte)).count() > MAX_PATTERN_DEPTH => {
-            Err(format!("pattern too complex: it has more than {MAX_PATTERN_DEPTH} repeats and captures").into())
+        Value::String(pattern)
+            if pattern.iter().filter(|byte| b"?*+-()".contains(byte)).count() > MAX_PATTERN_DEPTH =>
+        {
+            Err(format!("pattern too complex: it has more than {MAX_PATTERN_DEPTH} repeats and captures")
+                .into())
         }
         _ => Ok(()),
     }

@@ -75,7 +75,8 @@ impl<'a> Held<'a> {
         let (state, index) = (self.state, at as c_int);
         // SAFETY: the index is checked first, and neither call changes the value.
         unsafe {
-            ((1..=self.len).contains(&at) && ffi::lua_isnumber(state, index) != 0).then(|| ffi::lua_tonumber(state, index))
+            ((1..=self.len).contains(&at) && ffi::lua_isnumber(state, index) != 0)
+                .then(|| ffi::lua_tonumber(state, index))
         }
     }
 }
@@ -200,7 +201,9 @@ impl<'a> Stack<'a> {
                 }
                 Value::Null => ffi::lua_pushlightuserdata(self.state, ptr::null_mut()),
                 Value::Absent | Value::Nil => ffi::lua_pushnil(self.state),
-                Value::Table | Value::Function | Value::Thread => unreachable!("only a copy of one can be pushed"),
+                Value::Table | Value::Function | Value::Thread => {
+                    unreachable!("only a copy of one can be pushed")
+                }
             }
         }
         Ok(())
@@ -381,7 +384,12 @@ impl<'a> Stack<'a> {
         self.push(name.split(|&byte| byte == 0).next().unwrap_or_default())?;
         // SAFETY: there are spare slots, the name is a string that ends in a zero byte, and loading is protected.
         let status = self.in_lua(|state| unsafe {
-            ffi::luaL_loadbuffer(state, code.as_ptr().cast(), code.len(), ffi::lua_tolstring(state, -1, ptr::null_mut()))
+            ffi::luaL_loadbuffer(
+                state,
+                code.as_ptr().cast(),
+                code.len(),
+                ffi::lua_tolstring(state, -1, ptr::null_mut()),
+            )
         });
         self.replace(self.len() - 1);
         Ok(status == 0)
@@ -400,7 +408,8 @@ impl<'a> Stack<'a> {
     /// As [`call`](Self::call), from outside Lua, with the server that the script will talk to.
     pub fn call_with(&mut self, host: &mut dyn Host, function: usize, handler: Option<usize>) -> bool {
         // SAFETY: only the lifetime changes, and the pointer is cleared before the borrow ends.
-        let host = unsafe { std::mem::transmute::<NonNull<dyn Host + '_>, NonNull<dyn Host>>(NonNull::from(host)) };
+        let host =
+            unsafe { std::mem::transmute::<NonNull<dyn Host + '_>, NonNull<dyn Host>>(NonNull::from(host)) };
         self.shared.host.set(Some(host));
         let succeeded = self.call(function, handler);
         self.shared.host.set(None);

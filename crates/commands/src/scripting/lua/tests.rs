@@ -32,7 +32,8 @@ fn shown(frame: &Frame) -> String {
 
 fn run_in(interpreter: &mut Interpreter, host: &mut Echo, code: &str) -> String {
     let callable = interpreter.compile(code.as_bytes()).unwrap();
-    let invocation = Invocation { callable, name: b"x", keys: &[b"k"], arguments: &[], through_globals: true };
+    let invocation =
+        Invocation { callable, name: b"x", keys: &[b"k"], arguments: &[], through_globals: true };
     let mut reply = Reply::default();
     interpreter.run(&invocation, host, &mut reply);
     shown(&Frame::parse(reply.bytes()).unwrap().unwrap().0)
@@ -44,7 +45,10 @@ fn run(code: &str) -> String {
 
 #[test]
 fn numbers_reach_commands_without_losing_digits() {
-    assert_eq!(run("return redis.call(KEYS[1], 2^53 - 1, 'a b', 0.1, -1e300)"), "k 9007199254740991 a b 0.1 -1e+300");
+    assert_eq!(
+        run("return redis.call(KEYS[1], 2^53 - 1, 'a b', 0.1, -1e300)"),
+        "k 9007199254740991 a b 0.1 -1e+300"
+    );
 }
 
 #[test]

@@ -76,7 +76,13 @@ impl Vm {
         // yet, so neither making the state nor opening a library can fail.
         let state = unsafe {
             let state = ffi::lua_newstate(allocate, shared.as_ptr().cast());
-            for open in [ffi::luaopen_base, ffi::luaopen_table, ffi::luaopen_string, ffi::luaopen_math, ffi::luaopen_os] {
+            for open in [
+                ffi::luaopen_base,
+                ffi::luaopen_table,
+                ffi::luaopen_string,
+                ffi::luaopen_math,
+                ffi::luaopen_os,
+            ] {
                 ffi::lua_pushcfunction(state, open);
                 ffi::lua_call(state, 0, 0);
             }
@@ -135,8 +141,14 @@ impl Drop for Vm {
     }
 }
 
-unsafe extern "C" fn allocate(shared: *mut c_void, block: *mut c_void, old: usize, new: usize) -> *mut c_void {
-    let layout = |size| Layout::from_size_align(size, align_of::<f64>()).expect("sizes are below the memory limit");
+unsafe extern "C" fn allocate(
+    shared: *mut c_void,
+    block: *mut c_void,
+    old: usize,
+    new: usize,
+) -> *mut c_void {
+    let layout =
+        |size| Layout::from_size_align(size, align_of::<f64>()).expect("sizes are below the memory limit");
     // SAFETY: Lua passes the pointer that `Vm::new` gave it, and `old` is the size `block` was allocated with.
     unsafe {
         let shared = &*shared.cast::<Shared>();
@@ -165,7 +177,10 @@ unsafe extern "C" fn allocate(shared: *mut c_void, block: *mut c_void, old: usiz
 ///
 /// # Safety
 /// `state` must belong to a [`Vm`] and be calling out, and the caller's frame must own nothing.
-unsafe fn cross<T: Copy>(state: *mut lua_State, body: impl FnOnce(&mut Stack) -> Result<T, Raise> + Copy) -> T {
+unsafe fn cross<T: Copy>(
+    state: *mut lua_State,
+    body: impl FnOnce(&mut Stack) -> Result<T, Raise> + Copy,
+) -> T {
     // SAFETY: the allocator's data is the machine's `Shared`. Each message is dropped before the throw.
     // `Stack` leaves spare slots for the pushes here.
     unsafe {

@@ -71,7 +71,8 @@ impl<'a> Parser<'a> {
             Token::String(bytes) => stack.push(&*bytes),
             Token::Scalar(value) => stack.push(value),
             Token::Mark(b'{' | b'[') if depth >= self.settings.decode_max_depth.min(MAX_NESTING) => {
-                Err(format!("Found too many nested data structures ({}) at character {}", depth + 1, self.at).into())
+                Err(format!("Found too many nested data structures ({}) at character {}", depth + 1, self.at)
+                    .into())
             }
             Token::Mark(b'{') => self.table(stack, b'}', depth + 1),
             Token::Mark(b'[') => self.table(stack, b']', depth + 1),
@@ -147,7 +148,11 @@ impl<'a> Parser<'a> {
             match self.rest() {
                 [b'"', ..] => {
                     self.at += 1;
-                    return Ok(if unescaped.is_empty() { plain.into() } else { [&unescaped, plain].concat().into() });
+                    return Ok(if unescaped.is_empty() {
+                        plain.into()
+                    } else {
+                        [&unescaped, plain].concat().into()
+                    });
                 }
                 [b'\\', ..] => {
                     let (character, len) = escape(self.rest())?;

@@ -44,7 +44,9 @@ impl Encoder {
 
     fn number(&mut self, number: f64) -> Result<(), Raise> {
         match number {
-            _ if number.is_finite() => self.out.extend(format_general(number, self.settings.precision).as_bytes()),
+            _ if number.is_finite() => {
+                self.out.extend(format_general(number, self.settings.precision).as_bytes())
+            }
             _ if self.settings.invalid_numbers_as_null => self.out.extend(b"null"),
             _ if !self.settings.encode_invalid_numbers => {
                 return Err(cannot_serialise(number.into(), "must not be NaN or Inf"));

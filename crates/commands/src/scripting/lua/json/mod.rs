@@ -18,7 +18,9 @@ pub const FUNCTIONS: &[(&str, Native)] = &[
     ("decode", decode::decode),
     ("encode_max_depth", |stack| number(stack, 1, ANY_DEPTH, |settings| &mut settings.encode_max_depth)),
     ("decode_max_depth", |stack| number(stack, 1, ANY_DEPTH, |settings| &mut settings.decode_max_depth)),
-    ("encode_number_precision", |stack| number(stack, 1, 1..=LUA_PRECISION, |settings| &mut settings.precision)),
+    ("encode_number_precision", |stack| {
+        number(stack, 1, 1..=LUA_PRECISION, |settings| &mut settings.precision)
+    }),
     ("encode_keep_buffer", |stack| switch(stack, |settings| &mut settings.keep_buffer)),
     ("decode_invalid_numbers", |stack| switch(stack, |settings| &mut settings.decode_invalid_numbers)),
     ("encode_invalid_numbers", encode_invalid_numbers),
@@ -74,7 +76,8 @@ fn number(
     let mut locals = stack.locals().borrow_mut();
     let setting = field(&mut locals.json);
     let given = usize::try_from(stack.values().integer_or(at, *setting as i64)?).ok();
-    let outside = || Raise::Argument(at, format!("expected integer between {} and {}", range.start(), range.end()));
+    let outside =
+        || Raise::Argument(at, format!("expected integer between {} and {}", range.start(), range.end()));
     *setting = given.filter(|given| range.contains(given)).ok_or_else(outside)?;
     stack.result(*setting as f64)
 }
