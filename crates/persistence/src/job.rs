@@ -25,6 +25,7 @@ impl<T: Send + 'static> Job<T> {
     ) -> Option<Self> {
         let (walker, snapshot) = snapshot::start(keyspace, &Scope::All, wake.clone())?;
         walker.progress().set_key_delay(key_delay);
+        walker.progress().set_total(keyspace.len() as u64);
         let (report, outcome) = channel();
         let (report_failure, wake) = (report.clone(), wake.clone());
         let thread = std::thread::Builder::new().name("save".into()).spawn(move || {

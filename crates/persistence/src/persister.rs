@@ -122,6 +122,11 @@ impl Persister {
         outcome
     }
 
+    /// Zeroes the counts of saves and rewrites.
+    pub fn reset_statistics(&mut self) {
+        (self.rdb.foreground_saves, self.rdb.tally.started, self.aof.tally.started) = (0, 0, 0);
+    }
+
     fn walker(&self) -> Option<&Walker> {
         self.rdb.walker().or(self.aof.walker())
     }

@@ -20,7 +20,7 @@ impl Progress {
         self.bytes.load(Relaxed)
     }
 
-    /// The bytes that a load has to read, or zero while that is not known.
+    /// The bytes that a load has to read, or the keys that a save has to write. Zero until it is known.
     pub fn total(&self) -> u64 {
         self.total.load(Relaxed)
     }
@@ -46,8 +46,8 @@ impl Progress {
         self.key_delay.store(delay, Relaxed);
     }
 
-    pub(crate) fn set_total(&self, bytes: u64) {
-        self.total.store(bytes, Relaxed);
+    pub(crate) fn set_total(&self, total: u64) {
+        self.total.store(total, Relaxed);
     }
 
     pub(crate) fn add_bytes(&self, bytes: u64) {

@@ -26,7 +26,8 @@ pub struct Saver {
     /// The running job, and the count of changes that it covers.
     job: Option<(Job<()>, u64)>,
     is_scheduled: bool,
-    tally: Tally,
+    pub(crate) tally: Tally,
+    pub(crate) foreground_saves: u64,
     saved_changes: u64,
     saved_at: (Instant, SystemTime),
 }
@@ -50,6 +51,7 @@ impl Saver {
             job: None,
             is_scheduled: false,
             tally: Tally::default(),
+            foreground_saves: 0,
             saved_changes: 0,
             saved_at: (Instant::now(), SystemTime::now()),
         }
@@ -65,7 +67,12 @@ impl Saver {
         self.is_scheduled
     }
 
-    /// How saves have gone.
+    /// How many saves were started, in the foreground too.
+    pub fn count(&self) -> u64 {
+        self.foreground_saves + self.tally.started
+    }
+
+    /// How background saves have gone.
     pub fn tally(&self) -> &Tally {
         &self.tally
     }
@@ -88,7 +95,7 @@ impl Saver {
     /// Saves on this thread. A background save is cancelled first.
     pub fn save(&mut self, moment: Moment<'_>) -> io::Result<()> {
         self.cancel(moment.keyspace);
-        self.tally.started += 1;
+        self.foreground_saves += 1;
         self.order(moment.config, moment.header)
             .carry_out(&*moment.keyspace, &Progress::default())
             .inspect_err(|error| log::warn!("Error saving DB on disk: {error}"))?;

@@ -61,6 +61,7 @@ struct Desk {
     folder: Folder,
     steps: VecDeque<Step>,
     written: Mark,
+    write_delay: Duration,
     has_unsynced: bool,
     status: Status,
     committed: Option<io::Result<()>>,
@@ -68,6 +69,8 @@ struct Desk {
 
 /// The event loop's handle on an AOF.
 pub struct Appender {
+    /// How much longer each write is made to take.
+    pub write_delay: Duration,
     layout: Layout,
     desk: Option<Box<Desk>>,
     to_worker: Sender<Box<Desk>>,
@@ -98,12 +101,14 @@ impl Appender {
             folder,
             steps: VecDeque::new(),
             written: Mark::default(),
+            write_delay: Duration::ZERO,
             has_unsynced: false,
             status: Status::default(),
             committed: None,
         });
         desk.run();
         Ok(Self {
+            write_delay: Duration::ZERO,
             layout,
             status: desk.status.clone(),
             desk: Some(desk),
@@ -209,6 +214,7 @@ impl Appender {
             return;
         };
         let is_plain = self.queue.len() == 1 && matches!(self.queue[0], Step::Append(..));
+        desk.write_delay = self.write_delay;
         desk.steps.append(&mut self.queue);
         if self.retry_at.is_some() {
             // What was written before the failure should not wait for the recovery.
@@ -307,6 +313,7 @@ impl Desk {
     }
 
     fn append(&mut self, bytes: &[u8], mark: Mark) -> io::Result<()> {
+        std::thread::sleep(self.write_delay);
         self.folder.append(bytes)?;
         (self.written, self.has_unsynced) = (mark, true);
         if self.folder.is_recording() {

@@ -29,9 +29,10 @@ pub struct Recorder {
     switch: Switch,
     rewrite: Option<Rewrite>,
     is_scheduled: bool,
-    tally: Tally,
-    /// The caller's count as of the last commands that it offered.
+    pub(crate) tally: Tally,
+    /// The caller's count as of the last call of [`Recorder::append`], and of the last that had commands.
     sequence: u64,
+    logged_sequence: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,6 +59,7 @@ impl Recorder {
             is_scheduled: false,
             tally: Tally::default(),
             sequence: 0,
+            logged_sequence: 0,
         }
     }
 
@@ -105,7 +107,8 @@ impl Recorder {
 
     /// The sequence up to which commands are durable.
     pub fn synced_sequence(&self) -> u64 {
-        self.appender.as_ref().map_or(0, |appender| appender.status().synced.sequence)
+        let synced = self.appender.as_ref().map_or(0, |appender| appender.status().synced.sequence);
+        if synced >= self.logged_sequence { self.sequence } else { synced }
     }
 
     /// The replication offset up to which commands are durable, if the AOF is recording and knows it.
@@ -124,6 +127,9 @@ impl Recorder {
         timestamp: Option<u64>,
     ) {
         self.sequence = sequence;
+        if !commands.is_empty() {
+            self.logged_sequence = sequence;
+        }
         if let Some(appender) = self.appender.as_mut().filter(|_| self.switch != Switch::Off) {
             appender.append(commands, sequence, position, timestamp);
         }
@@ -133,6 +139,13 @@ impl Recorder {
     pub fn request_sync(&mut self) {
         if let Some(appender) = &mut self.appender {
             appender.request_sync();
+        }
+    }
+
+    /// Makes each write take this much longer, for tests.
+    pub fn set_write_delay(&mut self, delay: Duration) {
+        if let Some(appender) = &mut self.appender {
+            appender.write_delay = delay;
         }
     }
 
