@@ -68,6 +68,10 @@ impl Host for Shell {
         for_each_part!(P => P::info(self, engine, section, fields));
     }
 
+    fn flushed_all(&mut self, engine: &mut Engine) {
+        self.persistence.flushed_all(engine);
+    }
+
     fn reset_statistics(&mut self) {
         for_each_part!(P => P::reset_statistics(self));
     }

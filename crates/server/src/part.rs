@@ -6,6 +6,7 @@ use redoubt_commands::{
     Admission, Batch, ClientId, ConfigRefusal, Engine, Family, Fields, Group, Request, Section,
 };
 use redoubt_config::{Config, ExtraLines};
+use redoubt_persistence::Position;
 
 use crate::shell::Shell;
 use crate::shutdown::{self, Shutdown, Stop};
@@ -25,6 +26,9 @@ pub trait Part {
     fn next_deadline(_: &Shell) -> Option<Duration> {
         None
     }
+
+    /// Learns that the load at start is over, and the replication position of what it found.
+    fn loaded(_: &mut Shell, _: &mut Engine, _: Option<&Position>) {}
 
     /// Takes new effects.
     fn consume(_: &mut Shell, _: &mut Engine, _: &Batch) {}
