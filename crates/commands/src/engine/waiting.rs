@@ -249,3 +249,49 @@ impl Engine {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::testing::Bench;
+
+    #[test]
+    fn blocked_clients_are_served_in_order_and_only_after_the_whole_transaction() {
+        let mut bench = Bench::new();
+        let [first, second, third] = [(); 3].map(|()| bench.connect());
+        for client in [first, second, third] {
+            assert_eq!(bench.run_as(client, "BLPOP other queue 0"), "");
+        }
+        bench.expect(&[
+            ("MULTI", "OK"),
+            ("RPUSH queue a b", "QUEUED"),
+            ("LLEN queue", "QUEUED"),
+            ("EXEC", "[2 2]"),
+        ]);
+        assert_eq!([first, second, third].map(|client| bench.output(client)), ["[queue a]", "[queue b]", ""]);
+        assert_eq!(bench.effects(), "[SELECT 0] [RPUSH queue a b] [LPOP queue] [LPOP queue]");
+    }
+
+    #[test]
+    fn a_client_that_left_or_timed_out_takes_nothing() {
+        let mut bench = Bench::new();
+        let [leaver, impatient] = [(); 2].map(|()| bench.connect());
+        bench.run_as(leaver, "BLPOP queue 0");
+        bench.run_as(impatient, "BLPOP queue 0.001");
+        bench.engine.disconnect(leaver);
+        bench.upkeep_until(|bench| bench.output(impatient) == "nil");
+        bench.expect(&[("RPUSH queue a", "1"), ("LLEN queue", "1")]);
+    }
+
+    #[test]
+    fn a_pause_holds_writes_and_expiry_until_it_ends() {
+        let mut bench = Bench::new();
+        let writer = bench.connect();
+        bench.expect(&[("SET old 1 PXAT 1", "OK"), ("CLIENT PAUSE 100000 WRITE", "OK")]);
+        bench.effects();
+        assert_eq!(bench.run_as(writer, "SET new 1"), "");
+        bench.expect(&[("MGET old new", "[nil nil]")]);
+        assert_eq!(bench.effects(), "");
+        bench.run("CLIENT UNPAUSE");
+        bench.upkeep_until(|bench| bench.output(writer) == "OK");
+    }
+}

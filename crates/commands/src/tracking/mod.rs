@@ -211,3 +211,30 @@ impl Engine {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::testing::Bench;
+
+    #[test]
+    fn a_reader_hears_of_a_change_once_and_after_its_own_reply() {
+        let mut bench = Bench::new();
+        bench.run("HELLO 3");
+        bench.expect(&[
+            ("CLIENT TRACKING ON", "OK"),
+            ("GET k", "nil"),
+            ("SET k 1", "OK [invalidate [k]]"),
+            ("SET k 2", "OK"),
+        ]);
+    }
+
+    #[test]
+    fn a_broadcast_covers_only_its_prefix() {
+        let mut bench = Bench::new();
+        let cache = bench.connect();
+        bench.run_as(cache, "HELLO 3");
+        bench.run_as(cache, "CLIENT TRACKING ON BCAST PREFIX user:");
+        bench.run("MSET user:1 a order:1 b user:2 c");
+        bench.upkeep_until(|bench| bench.output(cache) == "[invalidate [user:1 user:2]]");
+    }
+}
