@@ -1,3 +1,4 @@
 //! Tests of real server processes, in one binary so that it is linked once.
 
+mod persistence;
 mod serving;
