@@ -345,7 +345,7 @@ impl Recorder {
             appender.abandon_rewrite();
             self.rewrite = None;
             self.tally.stop();
-            log::info!("Background AOF rewrite cancelled");
+            log::info!("Killing the AOF rewrite's child thread");
         }
     }
 

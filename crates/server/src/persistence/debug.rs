@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use redoubt_commands::Engine;
 use redoubt_commands::prelude::*;
+use redoubt_commands::{Engine, RestorePolicy};
 use redoubt_persistence::aof::Piece;
 use redoubt_persistence::{Plan, RecoveryStep};
 use redoubt_store::Keyspace;
@@ -22,8 +22,7 @@ pub const COMMANDS: &[Command] = &[Command::container(
         Command::new("loadaof", Exactly(2), load_aof)
             .flags(RELOADS)
             .doc("", "Replaces the data with what the append-only file holds."),
-        Command::new("aof-flush-sleep", Exactly(3), slow_down_aof)
-            .flags(&[ADMIN, NOSCRIPT, LOADING, STALE, PROTECTED])
+        redoubt_commands::debug::subcommand("aof-flush-sleep", Exactly(3), slow_down_aof)
             .doc("microseconds", "Delays every write to the append-only file, as a slow disk would."),
     ],
 )];
@@ -62,6 +61,7 @@ fn load_aof(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
     let (shell, engine) = Shell::of(cx);
     shell.distribute_effects(engine);
     shell.persistence.persister.aof.flush().map_err(Error::new)?;
+    engine.scripts.libraries = Default::default();
     engine.install(engine.keyspace.empty_like());
     load(shell, engine, Plan::Aof, Existing::Flush).unwrap_or_else(|error| give_up(&error));
     reply.ok();
@@ -89,7 +89,11 @@ fn load(
             && existing != Existing::Flush
         {
             add_keys(&engine.keyspace, &mut base.0, existing)?;
-            add_functions(Vec::new(), &mut base.1.functions, existing)?;
+            let libraries = &mut engine.scripts.libraries;
+            let policy =
+                if existing == Existing::Merge { RestorePolicy::Replace } else { RestorePolicy::Append };
+            libraries.restore(&base.1.functions, policy).map_err(|error| error.to_string())?;
+            base.1.functions = libraries.sources();
         }
         if loading.take(shell, engine, step)?.is_some() {
             return Ok(());
@@ -113,23 +117,6 @@ fn add_keys(
             } else if existing == Existing::Keep {
                 return Err(format!("the key '{}' exists already", excerpt(entry.key())));
             }
-        }
-    }
-    Ok(())
-}
-
-/// A library is known by its first line, which names it.
-fn add_functions(
-    present: Vec<Vec<u8>>,
-    loaded: &mut Vec<Vec<u8>>,
-    existing: Existing,
-) -> std::result::Result<(), String> {
-    let first_line = |code: &[u8]| code.split(|&byte| byte == b'\n').next().map(<[u8]>::to_vec);
-    for code in present {
-        if !loaded.iter().any(|other| first_line(other) == first_line(&code)) {
-            loaded.push(code);
-        } else if existing == Existing::Keep {
-            return Err("a function library exists already".into());
         }
     }
     Ok(())

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use redoubt_commands::{ClientId, ClientKind, Engine, Peer, excerpt, parse};
+use redoubt_commands::{ClientId, ClientKind, Engine, Peer, RestorePolicy, excerpt, parse};
 use redoubt_persistence::aof::{Batch, Piece};
 use redoubt_persistence::disk::RealDisk;
 use redoubt_persistence::rdb::{Loaded, ReadOptions};
@@ -191,9 +191,8 @@ fn replace_data(
     keyspace: Keyspace,
     loaded: &Loaded,
 ) -> Result<(), String> {
-    if !loaded.functions.is_empty() {
-        return Err("Fatal error loading a function library: this server runs no functions".into());
-    }
+    let refusal = |error| format!("Fatal error loading a function library: {error}");
+    engine.scripts.libraries.restore(&loaded.functions, RestorePolicy::Flush).map_err(refusal)?;
     engine.install(keyspace);
     let kept_though_expired = if loaded.position.is_some() { loaded.expired } else { 0 };
     shell.persistence.last_load =

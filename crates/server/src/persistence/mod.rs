@@ -147,6 +147,7 @@ pub fn header(engine: &Engine) -> Header {
     ];
     Header {
         aux: aux.map(|(name, value)| (name.to_owned(), value.into_bytes())).into(),
+        functions: engine.scripts.libraries.sources(),
         options: engine.write_options(),
         ..Header::default()
     }
