@@ -95,6 +95,11 @@ fn run(options: &Options) -> Result<bool, Box<dyn Error>> {
         let workers = Vec::from_iter((0..options.jobs.get()).map(|_| scope.spawn(work)));
         workers.into_iter().flat_map(|worker| worker.join().expect("a worker panicked")).collect()
     });
+    if let Some(name) = &options.only
+        && results.values().all(|&counts| counts == Counts::default())
+    {
+        return Err(format!("no test in these files is called `{name}`").into());
+    }
     Ok(summarize(&results, &files, options.only.is_none()))
 }
 
