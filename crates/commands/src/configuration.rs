@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use redoubt_config::{Config, Directive, RewriteError, SetError};
+use redoubt_config::{Config, Directive, ExtraLines, RewriteError, SetError};
 
 use crate::prelude::*;
-use crate::{ConfigRefusal, Engine, Host};
+use crate::{ConfigRefusal, Engine, Host, debug};
 
 const ADMINISTERS: &[Flags] = &[ADMIN, NOSCRIPT, LOADING, STALE];
 const EVERY_NODE: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
@@ -31,6 +31,12 @@ pub const COMMANDS: &[Command] = &[Command::container(
     ],
 )
 .doc("", "Reads, changes and saves the configuration.")];
+
+pub const DEBUG_COMMANDS: &[Command] = &[Command::container(
+    "debug",
+    &[debug::subcommand("config-rewrite-force-all", Exactly(2), rewrite_in_full)
+        .doc("", "Saves the configuration, with the directives that are at their defaults.")],
+)];
 
 /// These decide which files hold the data, so they cannot change while the data is read from them.
 const FIXED_WHILE_LOADING: [&str; 2] = ["appendonly", "dir"];
@@ -58,9 +64,11 @@ impl Engine {
 
     /// Saves the running configuration, with the users and the host's lines, to its file.
     pub fn rewrite_config(&self, host: &mut dyn Host) -> std::result::Result<(), RewriteError> {
-        let mut extra = host.config_lines();
-        extra.extend(self.acl.config_lines(&self.config, &self.table));
-        self.config.rewrite(&extra)
+        self.config.rewrite(&self.extra_config_lines(host))
+    }
+
+    fn extra_config_lines(&self, host: &mut dyn Host) -> Vec<ExtraLines> {
+        host.config_lines().into_iter().chain(self.acl.config_lines(&self.config, &self.table)).collect()
     }
 }
 
@@ -133,6 +141,12 @@ fn rewrite(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
         return Err(Error::new(error));
     }
     log::info!("CONFIG REWRITE executed with success.");
+    reply.ok();
+    Ok(())
+}
+
+fn rewrite_in_full(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
+    cx.engine.config.rewrite_in_full(&cx.engine.extra_config_lines(cx.host)).map_err(Error::new)?;
     reply.ok();
     Ok(())
 }

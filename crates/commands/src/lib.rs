@@ -77,6 +77,8 @@ const FAMILIES: &[Family] = &[
     (Group::Server, debug::COMMANDS),
     (Group::Server, acl::commands::COMMANDS),
     (Group::Server, configuration::COMMANDS),
+    (Group::Server, configuration::DEBUG_COMMANDS),
+    (Group::Server, scripting::DEBUG_COMMANDS),
     (Group::Server, keys::databases::COMMANDS),
     (Group::Server, observe::info::COMMANDS),
     (Group::Server, observe::latency::COMMANDS),

@@ -90,8 +90,9 @@ impl Config {
             loader.config.protected_mode = false;
         }
         if let Some(path) = &command_line.file {
-            loader.read_file(path, 0)?;
-            loader.config.sources.file = std::path::absolute(path).ok();
+            let path = std::path::absolute(path).map_err(unreadable(path))?;
+            loader.read_file(&path, 0)?;
+            loader.config.sources.file = Some(path);
         }
         if command_line.reads_stdin {
             let path = Path::new("standard input");

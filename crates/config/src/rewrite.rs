@@ -49,26 +49,34 @@ impl Config {
 
     /// Whether `line` stands in the file that [`rewrite`](Self::rewrite) writes.
     pub fn rewrite_replaces(&self, line: &Line) -> bool {
-        let Origin::File { path, .. } = &line.origin else { return false };
-        std::path::absolute(path).ok().as_deref() == self.rewrite_path()
+        matches!(&line.origin, Origin::File { path, .. } if Some(path.as_path()) == self.rewrite_path())
     }
 
     /// Saves this configuration durably. `user` and `sentinel` lines stay unless `extra` replaces them.
     pub fn rewrite(&self, extra: &[ExtraLines]) -> Result<(), RewriteError> {
+        self.save(extra, BTreeSet::new())
+    }
+
+    /// As [`rewrite`](Self::rewrite), with every directive spelt out, which shows that each can be read back.
+    pub fn rewrite_in_full(&self, extra: &[ExtraLines]) -> Result<(), RewriteError> {
+        self.save(extra, Directive::all().iter().map(Directive::name).collect())
+    }
+
+    fn save(&self, extra: &[ExtraLines], forced: BTreeSet<&str>) -> Result<(), RewriteError> {
         let path = self.rewrite_path().ok_or(RewriteError::NoFile)?;
         let old = match lines::read_text(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
             outcome => outcome,
         };
-        old.and_then(|old| replace_file(path, &self.rewritten(&old, extra)))
+        old.and_then(|old| replace_file(path, &self.rewritten(&old, extra, &forced)))
             .map_err(|source| RewriteError::Io { path: path.into(), source })
     }
 
-    fn rewritten(&self, old: &[u8], extra: &[ExtraLines]) -> Vec<u8> {
+    fn rewritten(&self, old: &[u8], extra: &[ExtraLines], forced: &BTreeSet<&str>) -> Vec<u8> {
         let old: Vec<_> =
             old.split_inclusive(|&byte| byte == b'\n').map(|line| (line, name_of(line))).collect();
         let in_file: BTreeSet<&str> = old.iter().filter_map(|(_, name)| name.as_deref()).collect();
-        let mut wanted = self.wanted_lines(&in_file);
+        let mut wanted = self.wanted_lines(&(&in_file | forced));
         wanted.extend(extra.iter().map(|extra| (extra.name, extra.lines.iter().cloned().collect())));
 
         let mut text = Vec::new();

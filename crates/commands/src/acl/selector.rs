@@ -219,7 +219,10 @@ impl Rule {
                     return Err("Allowing first-arg of a subcommand is not supported");
                 }
                 (_, []) => return Err(SYNTAX),
-                (command, _) if !command.subcommands.is_empty() => return Err(UNKNOWN),
+                // Redis takes any word after DEBUG, and has more of them than we do.
+                (command, _) if !command.subcommands.is_empty() && command.name != "debug" => {
+                    return Err(UNKNOWN);
+                }
                 (command, first) => Target::FirstArgument(command.name, one_word(first)?),
             }
         };

@@ -20,13 +20,19 @@ use digest::Digest;
 pub use libraries::{Libraries, RestorePolicy};
 use run::Running;
 
-use crate::Fields;
 use crate::prelude::*;
+use crate::{Fields, debug};
 
 /// The flags of each command that runs a script or a function.
 const RUNS: &[Flags] = &[NOSCRIPT, STALE, SKIP_MONITOR, NO_MANDATORY_KEYS];
 const ANY_KEYS: &[KeySpec] = &[KeySpec::counted(2, Access::READS_AND_UPDATES)];
 const READ_KEYS: &[KeySpec] = &[KeySpec::counted(2, Access::READS)];
+
+pub const DEBUG_COMMANDS: &[Command] = &[Command::container(
+    "debug",
+    &[debug::subcommand("set-disable-deny-scripts", Exactly(3), allow_any_call)
+        .doc("0|1", "Lets scripts call the commands that they normally may not.")],
+)];
 
 /// The scripts and functions of a server.
 #[derive(Default)]
@@ -35,7 +41,7 @@ pub struct Scripts {
     pub libraries: Libraries,
     cache: Cache,
     /// For test suites: lets scripts call commands such as DEBUG.
-    pub(crate) may_call_anything: bool,
+    may_call_anything: bool,
     running: Option<Running>,
 }
 
@@ -55,6 +61,12 @@ impl Scripts {
         fields.add("used_memory_functions", libraries.own_memory());
         fields.bytes("used_memory_scripts", (cache.own_memory() + libraries.own_memory()) as u64);
     }
+}
+
+fn allow_any_call(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
+    cx.engine.scripts.may_call_anything = parse::integer(args[2])? != 0;
+    reply.ok();
+    Ok(())
 }
 
 /// Checks the `SYNC` or `ASYNC` of a flush. Both free the interpreter at once.

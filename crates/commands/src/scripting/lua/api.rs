@@ -98,13 +98,15 @@ fn with_words<T>(arguments: Held, visit: impl FnOnce(&[&[u8]]) -> T) -> Result<T
 
 /// Runs the arguments as a command, pushes its reply, and says whether it succeeded.
 fn call(stack: &mut Stack) -> Result<bool, Raise> {
-    let (arguments, mut stack) = stack.split();
     let reply = &mut stack.locals().borrow_mut().reply;
-    if let Err(line) = with_words(arguments, |words| stack.host().call(words, reply)) {
+    let (arguments, mut above) = stack.split();
+    if let Err(line) = with_words(arguments, |words| above.host().call(words, reply)) {
         reply.error(line);
     }
+    // The arguments may fill the stack.
+    stack.truncate(0);
     let succeeded = !reply.bytes().starts_with(b"-");
-    let pushed = replies::push_reply(&mut stack, &mut reply.bytes());
+    let pushed = replies::push_reply(stack, &mut reply.bytes());
     reply.buffer().clear();
     reply.buffer().shrink_to(KEPT_REPLY_BYTES);
     pushed.map(|()| succeeded)
