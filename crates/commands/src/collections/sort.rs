@@ -26,7 +26,7 @@ pub const COMMANDS: &[Command] = &[
         .key_finder(find_keys)
         .doc(
             "key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC|DESC] \
-                 [ALPHA] [STORE destination]",
+             [ALPHA] [STORE destination]",
             "Lists or stores the elements of a list, set or sorted set in order.",
         ),
     Command::new("sort_ro", AtLeast(2), |cx, args, reply| sort(cx, args, reply, Storing::Forbidden))
@@ -233,7 +233,7 @@ impl<'a> Pattern<'a> {
         if cx.engine.config.cluster_enabled && pattern_slot(word) != Some(key_slot(args[1])) {
             return Err(Error::new(format_args!(
                 "{option} option of SORT denied in Cluster mode when keys formed by the pattern may be \
-                 in different slots."
+             in different slots."
             )));
         }
         if !acl::may_read_all_keys(cx, args) {

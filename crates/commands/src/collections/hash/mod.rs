@@ -146,7 +146,7 @@ pub const COMMANDS: &[Command] = &[
         .doc(FIELDS, "Gives the values of fields, and removes them."),
     Command::new("hgetex", AtLeast(5), hgetex).flags(&[WRITE, FAST]).keys(READS_AND_UPDATES_KEY).doc(
         "key [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|PERSIST] \
-                 FIELDS numfields field [field ...]",
+             FIELDS numfields field [field ...]",
         "Gives the values of fields, and changes when they expire.",
     ),
     Command::new("hsetex", AtLeast(6), hsetex).flags(&[WRITE, DENYOOM, FAST]).keys(UPDATES_KEY).doc(
