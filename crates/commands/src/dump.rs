@@ -124,7 +124,7 @@ fn restore(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     }
 
     entry.set_expiry(expiry.map(i64::unsigned_abs));
-    let (place, clock) = (cx.store(entry), options.clock);
+    let (place, clock) = (cx.store_as_new(entry), options.clock);
     let usage = match clock.tracks_frequency() {
         true => terms.frequency.map(|counter| clock.with_frequency(counter)),
         false => terms.idle.map(|seconds| clock.with_idle(seconds)),

@@ -195,6 +195,15 @@ impl Context<'_> {
         place
     }
 
+    /// As [`Context::store`], but the key counts as new even if it existed.
+    pub fn store_as_new(&mut self, entry: Entry) -> Place {
+        if let Some(place) = self.find(entry.key(), Lookup::Write) {
+            let old = self.db_mut().take(place);
+            self.discard(old);
+        }
+        self.add(self.db().spot(entry.key()), entry)
+    }
+
     /// Makes `key` a string. `found` is what a lookup for writing at `spot` gave.
     #[inline]
     pub fn store_string(

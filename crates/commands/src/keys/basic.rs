@@ -95,7 +95,7 @@ fn renamenx(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result 
 fn relabel(cx: &mut Context<'_>, from: &[u8], to: &[u8]) {
     let Some(mut entry) = cx.db_mut().remove(from) else { return };
     entry.set_key(to);
-    cx.store(entry);
+    cx.store_as_new(entry);
     cx.changed(from, Class::GENERIC, "rename_from");
     cx.touch(to);
     cx.notify(to, Class::GENERIC, "rename_to");
@@ -123,9 +123,9 @@ fn move_key(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result 
         .filter(|_| within(cx, target, |cx| cx.find(key, Lookup::Write).is_none()));
     if let Some(place) = found {
         let entry = cx.db_mut().take(place);
+        within(cx, target, |cx| cx.store(entry));
         cx.changed(key, Class::GENERIC, "move_from");
         within(cx, target, |cx| {
-            cx.store(entry);
             cx.touch(key);
             cx.notify(key, Class::GENERIC, "move_to");
         });
@@ -156,7 +156,7 @@ fn copy(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
         let Some(copy) = copy.filter(|_| replaces || cx.find(to, Lookup::Write).is_none()) else {
             return false;
         };
-        cx.store(copy);
+        cx.store_as_new(copy);
         cx.changed(to, Class::GENERIC, "copy_to");
         true
     }));

@@ -110,7 +110,7 @@ fn add_libraries(
 fn load(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     let (options, source) = args[2..].split_at(args.len() - 3);
     if let Some(unknown) = options.iter().find(|option| !parse::is(option, "replace")) {
-        return Err(Error::new(format_args!("Unknown option given: {}", excerpt(unknown))));
+        return Err(Error::new(format_args!("Unknown option given: {}", String::from_utf8_lossy(unknown))));
     }
     let policy = if options.is_empty() { RestorePolicy::Append } else { RestorePolicy::Replace };
     reply.bulk(&add_libraries(cx, source, policy)?[0]);
