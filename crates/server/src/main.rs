@@ -66,7 +66,7 @@ fn serve(args: Vec<OsString>) -> Result<(), StartError> {
     }
     process::enter_dir(&config)?;
     logging::start(&config)?;
-    log::info!("Redoubt {VERSION} is starting. PID: {}", std::process::id());
+    log::info!("Redoubt {VERSION} is starting");
     if let names @ [_, ..] = &*config.given_without_effect() {
         log::info!("These directives are accepted but have no effect: {}", names.join(", "));
     }
@@ -74,6 +74,8 @@ fn serve(args: Vec<OsString>) -> Result<(), StartError> {
 
     let mut engine = Engine::new(config, &part::families())?;
     let mut shell = Shell::start(&mut engine)?;
+    // Tools connect as soon as they see this line.
+    log::info!("The ports are open. PID: {}", std::process::id());
     process::write_pid_file(&engine.config);
     event_loop::run(&mut shell, &mut engine)
 }
