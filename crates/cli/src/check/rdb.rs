@@ -38,6 +38,7 @@ fn summarize(path: &Path) -> Result<u64> {
             Item::Aux { name, value } => {
                 println!("  {name} = {}", value[..value.len().min(200)].escape_ascii())
             }
+            Item::Size { .. } => {}
             Item::Function(code) => println!("  a function library of {} bytes", code.len()),
         }
     }

@@ -1,21 +1,16 @@
 //! Fills a keyspace from an RDB.
-//!
-//! Decoding is bound by allocation and insertion by cache misses, so they run on two threads.
 
 use std::io::Read;
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
-use redoubt_store::{Entry, Keyspace};
+use redoubt_store::{Entry, Keyspace, Spot};
 
 use super::format::aux;
 use super::{Cause, Error, Item, ReadOptions, Reader, Version};
 use crate::{Position, Progress};
 
-const BATCH: usize = 4096;
-/// How many buckets are fetched from memory at a time.
-const PREFETCH: usize = 16;
-
-type Batch = Vec<(usize, Entry)>;
+const BATCH: usize = 32;
+/// A database's stated size is believed, and allocated for, once one in this many of its keys has arrived.
+const CREDIT: usize = 16;
 
 /// What an RDB held besides its keys.
 #[derive(Clone, Debug)]
@@ -61,74 +56,65 @@ pub fn load(
 ) -> Result<Loaded, Error> {
     let databases = keyspace.dbs().len();
     let mut reader = Reader::new(source, ReadOptions { databases, ..options.clone() })?;
-    let (sender, receiver) = sync_channel(8);
-    let (loaded, duplicate) = std::thread::scope(|threads| {
-        let inserter = threads.spawn(|| insert_all(receiver, keyspace));
-        (decode_all(&mut reader, sender, progress), inserter.join().expect("inserting does not panic"))
-    });
-    if duplicate.is_some() {
-        return Err(Error {
-            cause: Cause::Corrupt("a key occurs twice"),
-            at: reader.offset(),
-            key: duplicate,
-        });
-    }
-    let loaded = loaded?;
-    Ok(Loaded { position: loaded.stated_position().filter(|position| position.db < databases), ..loaded })
-}
-
-fn decode_all(
-    reader: &mut Reader<impl Read>,
-    batches: SyncSender<Batch>,
-    progress: &Progress,
-) -> Result<Loaded, Error> {
-    let (mut aux, mut functions, mut keys) = (Vec::new(), Vec::new(), 0);
-    let (mut batch, mut reported) = (Vec::new(), 0);
-    loop {
-        let item = reader.next_item()?;
-        let is_end = item.is_none();
-        match item {
+    let mut filler = Filler { keyspace, waiting: Vec::with_capacity(BATCH), claims: vec![None; databases] };
+    let (mut aux, mut functions, mut keys, mut reported) = (Vec::new(), Vec::new(), 0, 0);
+    let mut is_finished = false;
+    while !is_finished {
+        match reader.next_item()? {
             Some(Item::Entry { db, entry }) => {
-                batch.push((db, entry));
+                filler.push(db, entry);
                 keys += 1;
                 progress.key_done();
             }
+            Some(Item::Size { db, keys }) => filler.claims[db] = keys.try_into().ok(),
             Some(Item::Aux { name, value }) => aux.push((name, value)),
             Some(Item::Function(code)) => functions.push(code),
-            None => {}
+            None => is_finished = true,
         }
         let at = reader.offset();
-        if is_end || at - reported >= 16 << 10 {
-            progress.add_bytes(at - std::mem::replace(&mut reported, at));
-        }
-        let is_due = is_end || batch.len() == BATCH;
-        let mut send = || batches.send(std::mem::replace(&mut batch, Vec::with_capacity(BATCH)));
-        if progress.is_cancelled() || (is_due && send().is_err()) {
+        if progress.is_cancelled() {
             return Err(Error { cause: Cause::Cancelled, at, key: None });
         }
-        if is_end {
-            let (version, expired) = (reader.version(), reader.expired());
-            return Ok(Loaded { version, position: None, functions, aux, keys, expired, length: at });
+        if is_finished || filler.waiting.len() == BATCH {
+            let repeated = |key| Error { cause: Cause::Corrupt("a key occurs twice"), at, key: Some(key) };
+            filler.flush().map_err(repeated)?;
+            progress.add_bytes(at - std::mem::replace(&mut reported, at));
         }
     }
+    let (version, expired, length) = (reader.version(), reader.expired(), reader.offset());
+    let loaded = Loaded { version, position: None, functions, aux, keys, expired, length };
+    Ok(Loaded { position: loaded.stated_position().filter(|position| position.db < databases), ..loaded })
 }
 
-/// Inserts entries until they end, or until a key repeats, which it returns.
-fn insert_all(batches: Receiver<Batch>, keyspace: &mut Keyspace) -> Option<Vec<u8>> {
-    let mut spots = Vec::with_capacity(BATCH);
-    for batch in batches {
-        spots.clear();
-        spots.extend(batch.iter().map(|(db, entry)| (*db, keyspace.db(*db).spot(entry.key()))));
-        for (index, (db, entry)) in batch.into_iter().enumerate() {
-            if let Some(&(db, spot)) = spots.get(index + PREFETCH) {
-                keyspace.db(db).prefetch_bucket(spot);
-            }
-            let (db, spot) = (keyspace.db_mut(db), spots[index].1);
+/// Inserts entries a few at a time, so that the waits for their buckets overlap with decoding.
+struct Filler<'a> {
+    keyspace: &'a mut Keyspace,
+    waiting: Vec<(usize, Spot, Entry)>,
+    /// The size that the input claims for each database, until room has been made for it.
+    claims: Vec<Option<usize>>,
+}
+
+impl Filler<'_> {
+    #[inline]
+    fn push(&mut self, number: usize, entry: Entry) {
+        let db = self.keyspace.db_mut(number);
+        if let Some(claim) = self.claims[number].take_if(|claim| *claim / CREDIT <= db.len()) {
+            db.reserve(claim);
+        }
+        let spot = db.spot(entry.key());
+        db.prefetch_bucket(spot);
+        self.waiting.push((number, spot, entry));
+    }
+
+    /// Fails with a key that is there already.
+    fn flush(&mut self) -> Result<(), Vec<u8>> {
+        for (number, spot, entry) in self.waiting.drain(..) {
+            let db = self.keyspace.db_mut(number);
             if db.find_at(spot, entry.key()).is_some() {
-                return Some(entry.key().to_vec());
+                return Err(entry.key().to_vec());
             }
             db.add(spot, entry);
         }
+        Ok(())
     }
-    None
 }

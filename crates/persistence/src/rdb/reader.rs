@@ -51,6 +51,13 @@ pub enum Item {
         /// The key, value and expiry.
         entry: Entry,
     },
+    /// How many keys a database is said to have.
+    Size {
+        /// The number of the database.
+        db: usize,
+        /// The claim, which nothing has checked.
+        keys: u64,
+    },
     /// A named piece of metadata.
     Aux {
         /// Its name.
@@ -150,7 +157,10 @@ impl<R: Read> Reader<R> {
                     let known = usize::try_from(db).ok().filter(|&db| db < databases);
                     self.db = known.ok_or(Cause::Database { db, databases })?;
                 }
-                opcode::DATABASE_SIZE => self.skip_lengths(2)?,
+                opcode::DATABASE_SIZE => {
+                    let (keys, _expiring) = (input.length()?, input.length()?);
+                    return Ok(Some(Item::Size { db: self.db, keys }));
+                }
                 opcode::SLOT_SIZES => self.skip_lengths(3)?,
                 opcode::AUX => {
                     let name = String::from_utf8_lossy(input.string()?).into_owned();

@@ -104,6 +104,7 @@ fn each_refusal_names_its_cause() {
         (b"\x00\x01k\x00\x00\x01k\x00\xff\0\0\0\0\0\0\0\0", "a key occurs twice"),
         (b"\x02\x01k\x02\x01a\x01a", "the same member twice"),
         (b"\x01\x01k\x81\x7f\xff\xff\xff\xff\xff\xff\xff\x01a", "cut short"),
+        (b"\xfb\x81\x7f\xff\xff\xff\xff\xff\xff\xff\x00\x00\x01k\x00", "cut short"),
         (b"\xff12345678", "CRC error"),
     ] {
         let error = data::load(&[b"REDIS0015", body].concat()).err().unwrap().to_string();

@@ -178,6 +178,14 @@ impl Db {
         }
     }
 
+    /// Makes room for `keys` keys in all, which spares a load the splitting of segments. It takes as long as
+    /// the database is large. How keys will fall among slots is not known, so one that is divided stays as it is.
+    pub fn reserve(&mut self, keys: usize) {
+        if self.partition() == Partition::Whole && !self.is_being_saved() {
+            self.tables[0].reserve(keys);
+        }
+    }
+
     /// Stores `entry` at its own spot, where [`Db::find_at`] found nothing.
     #[inline]
     pub fn add(&mut self, Spot(at): Spot, entry: Entry) -> Place {

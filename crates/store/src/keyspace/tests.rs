@@ -128,6 +128,9 @@ proptest! {
         let mut subject = Subject::new(seed);
         for (count, growth) in [(9000, 95), (30_000, 1), (3000, 70)] {
             subject.writes(count, growth);
+            if subject.rng.u8(..3) == 0 {
+                subject.keyspace.db_mut(0).reserve(subject.rng.usize(..20_000));
+            }
             subject.assert_matches_model();
         }
     }

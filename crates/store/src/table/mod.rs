@@ -24,6 +24,9 @@ pub(crate) const POSITION_BITS: u32 = MAX_DEPTH as u32 + 16;
 /// Two halves of a range that hold fewer entries than this between them are joined.
 const MERGE_BELOW: usize = 200;
 
+/// A table that is sized ahead plans at most this many entries for a segment, well short of a split.
+const MAX_PLANNED: usize = 720;
+
 /// A table. In a cluster each slot has one, so a small table costs no more than its one segment.
 pub(crate) enum Table {
     Single(Segment),
@@ -107,6 +110,27 @@ impl Table {
             self.split(hash);
         }
         self.segment_mut(hash).insert(hash, entry, marks)
+    }
+
+    /// Rebuilds the table with room for about `len` entries. No snapshot may be running.
+    pub(crate) fn reserve(&mut self, len: usize) {
+        let depth = (len.div_ceil(MAX_PLANNED).next_power_of_two().ilog2() as u8).min(MAX_DEPTH);
+        if 1 << depth <= self.segments().len() {
+            return;
+        }
+        let (index, share): (Vec<u32>, _) = ((0..1 << depth).collect(), len >> depth);
+        let segments =
+            index.iter().map(|&prefix| Segment::sized_for(share + share / 16, prefix, depth)).collect();
+        let old = match std::mem::replace(self, Self::Split(Box::new(Directory { index, depth, segments }))) {
+            Self::Single(segment) => vec![segment],
+            Self::Split(directory) => directory.segments,
+        };
+        for segment in old {
+            segment.entries().for_each(Entry::prefetch);
+            for entry in segment.into_entries() {
+                self.insert(crate::hash_bytes(entry.key()), entry, 0);
+            }
+        }
     }
 
     pub(crate) fn remove(&mut self, hash: u64, cell: usize) -> Entry {

@@ -55,7 +55,7 @@ pub(crate) struct Segment {
 }
 
 impl Segment {
-    fn sized_for(len: usize, prefix: u32, depth: u8) -> Self {
+    pub(super) fn sized_for(len: usize, prefix: u32, depth: u8) -> Self {
         // Sizes with three significant bits are the allocator's size classes, so none of a block is wasted.
         let needed = (len * 6 / 5 / CELLS + 1).min(len);
         let step = 1 << (needed | 4).ilog2() >> 2;
@@ -158,7 +158,7 @@ impl Segment {
         self.buckets.iter_mut().flat_map(|bucket| bucket.0.iter_mut().flatten())
     }
 
-    fn into_entries(self) -> impl Iterator<Item = Entry> {
+    pub(super) fn into_entries(self) -> impl Iterator<Item = Entry> {
         self.buckets.into_iter().flat_map(|bucket| bucket.0.into_iter().flatten())
     }
 
