@@ -23,6 +23,7 @@ pub(crate) struct Downstream {
     pub replicas: BTreeMap<ReplicaId, Replica>,
     /// When the backlog last had a use.
     pub last_needed: Option<Duration>,
+    pub has_field_expiry: bool,
     /// When each recent heartbeat was produced, and the offset just after it.
     heartbeats: VecDeque<(Duration, Offset)>,
     last_ping: Duration,

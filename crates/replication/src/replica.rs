@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::allowance::Allowance;
-use crate::{Address, Offset, number, printable};
+use crate::{Address, Offset, Settings, number, printable};
 
 /// Names a replica's connection. The driver chooses it, and never uses one twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -30,6 +30,8 @@ pub struct Replica {
     pub state: ReplicaState,
     pub(crate) deployment: Option<String>,
     pub(crate) version: Option<u32>,
+    /// It has named a capability that came with Redis 8.
+    pub(crate) is_redis_8: bool,
     pub(crate) reads_marked_snapshots: bool,
     pub(crate) learns_new_ids: bool,
     pub(crate) content: SnapshotContent,
@@ -80,9 +82,7 @@ pub enum Framing {
 pub enum Family {
     /// Redis of any version, or one of ours. Redis does not say its version.
     Redis,
-    Valkey {
-        major: u32,
-    },
+    Valkey,
 }
 
 /// What `REPLCONF rdb-filter-only` selects.
@@ -108,6 +108,7 @@ impl Replica {
             state: ReplicaState::Introducing,
             deployment: None,
             version: None,
+            is_redis_8: false,
             reads_marked_snapshots: false,
             learns_new_ids: false,
             content: SnapshotContent::Everything,
@@ -157,11 +158,24 @@ impl Replica {
     pub(crate) fn snapshot_request(&self, diskless: bool) -> SnapshotRequest {
         SnapshotRequest {
             framing: if diskless && self.reads_marked_snapshots { Framing::Marked } else { Framing::Sized },
-            family: self
-                .version
-                .filter(|_| !self.is_redoubt)
-                .map_or(Family::Redis, |major| Family::Valkey { major }),
+            family: if self.version.is_some() && !self.is_redoubt { Family::Valkey } else { Family::Redis },
             content: self.content,
+        }
+    }
+
+    /// Why it must not be sent hash field expiry, if so. An old server empties itself before it rejects
+    /// such a snapshot, and skips such commands without a word.
+    pub(crate) fn objection_to_field_expiry(&self, settings: &Settings) -> Option<&'static str> {
+        let is_tool = self.address.port == 0;
+        match self.version {
+            _ if self.is_redoubt || self.is_redis_8 || is_tool => None,
+            Some(9..) => None,
+            Some(_) => Some("the data has hash field expiry, which Valkey reads only from version 9"),
+            None if settings.assume_field_expiry => None,
+            None => Some(
+                "the data has hash field expiry, which Redis 7.0 and 7.2 cannot read; \
+                 for a replica of 7.4 or later, set repl-assume-field-expiry yes on the primary",
+            ),
         }
     }
 
@@ -175,6 +189,7 @@ impl Replica {
             Some(("stopping", flag)) => self.stopping = flag == "1",
             _ if capability.eq_ignore_ascii_case("eof") => self.reads_marked_snapshots = true,
             _ if capability.eq_ignore_ascii_case("psync2") => self.learns_new_ids = true,
+            _ if capability == "rdb-channel-repl" => self.is_redis_8 = true,
             _ if capability == "redoubt" => self.is_redoubt = true,
             _ => {}
         }

@@ -43,6 +43,8 @@ pub enum SyncError {
     Closed,
     #[error("NOMASTERLINK This node belongs to deployment '{ours}', not '{theirs}'")]
     OtherDeployment { ours: String, theirs: String },
+    #[error("NOMASTERLINK This replica is too old: {0}")]
+    TooOld(&'static str),
     #[error("ERR PSYNC FAILOVER can't be sent to a master.")]
     AlreadyPrimary,
     #[error("ERR PSYNC FAILOVER replid must match my replid.")]
@@ -117,6 +119,12 @@ impl Replication {
         if let Some((ours, theirs)) = deployment_conflict(&self.settings, deployment) {
             return Err(SyncError::OtherDeployment { ours, theirs });
         }
+        if let Some(replica) = known
+            && let Some(objection) = self.objection_to(replica)
+        {
+            warn!("Cannot synchronize replica {}: {objection}", replica.address);
+            return Err(SyncError::TooOld(objection));
+        }
         if let SyncRequest::Psync { id: stream, failover: true, .. } = request {
             self.accept_promotion(now, stream)?;
         }
@@ -153,6 +161,21 @@ impl Replication {
         self.id_is_private = false;
         self.downstream.replicas.insert(id, replica);
         Ok(())
+    }
+
+    fn objection_to(&self, replica: &Replica) -> Option<&'static str> {
+        replica.objection_to_field_expiry(&self.settings).filter(|_| self.downstream.has_field_expiry)
+    }
+
+    /// Reports whether any hash field has an expiry. Call it before sending the stream that set one.
+    pub fn set_field_expiry(&mut self, present: bool) {
+        if std::mem::replace(&mut self.downstream.has_field_expiry, present) == present {
+            return;
+        }
+        let too_old = self.replicas().filter_map(|replica| Some((replica.id, self.objection_to(replica)?)));
+        for (id, objection) in too_old.collect::<Vec<_>>() {
+            self.refuse_replica(id, objection);
+        }
     }
 
     fn check_can_serve(&self) -> Result<(), SyncError> {

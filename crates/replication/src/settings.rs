@@ -45,6 +45,8 @@ pub struct Settings {
     pub buffer_limit: BufferLimit,
     /// `repl-sync-pacing`: whether writes slow down rather than overrun the buffer of a replica in a full sync.
     pub pacing: bool,
+    /// `repl-assume-field-expiry`: whether a Redis replica of unknown version is taken to be 7.4 or later.
+    pub assume_field_expiry: bool,
 }
 
 /// How much unsent stream a replica may hold in memory. Zero turns a limit off.
@@ -78,6 +80,7 @@ impl Default for Settings {
             sync_delay: Duration::ZERO,
             sync_batch: 0,
             pacing: true,
+            assume_field_expiry: false,
             buffer_limit: BufferLimit {
                 hard: 256 << 20,
                 soft: 64 << 20,
