@@ -3,6 +3,7 @@
 mod cluster;
 mod commands;
 mod footprint;
+mod full_sync;
 mod memory;
 mod persistence;
 mod pipeline;
@@ -26,6 +27,7 @@ pub static GROUPS: &[Group] = &[
     sentinel::GROUP,
     persistence::GROUP,
     cluster::GROUP,
+    full_sync::GROUP,
 ];
 
 /// Trials whose figures share a table.
