@@ -228,7 +228,6 @@ directives! {
     replica_announce_ip: String = "", Word, LIVE, "slave-announce-ip";
     replica_announce_port: u16 = "0", Int(0, 65535), LIVE, "slave-announce-port";
     replica_ignore_maxmemory: bool = "yes", Bool, LIVE, "slave-ignore-maxmemory";
-    replica_ignore_disk_write_errors: bool = "no", Bool, LIVE;
     repl_backlog_size: u64 = "1mb", Memory(1, HUGE), LIVE;
     /// Seconds; 0 keeps the backlog for ever.
     repl_backlog_ttl: u64 = "3600", Int(0, LONG), LIVE;
@@ -236,13 +235,14 @@ directives! {
     repl_ping_replica_period: u64 = "10", Int(1, INT), LIVE, "repl-ping-slave-period";
     /// Seconds.
     repl_timeout: u64 = "60", Int(1, INT), LIVE;
-    repl_disable_tcp_nodelay: bool = "no", Bool, LIVE;
     repl_diskless_sync: bool = "yes", Bool, LIVE;
     /// Seconds.
     repl_diskless_sync_delay: u64 = "0", Int(0, INT), LIVE;
     repl_diskless_sync_max_replicas: usize = "0", Int(0, INT), LIVE;
-    /// Whether the writes that wait for a replica's full sync may go to disk once they pass its buffer limit.
-    repl_spill_to_disk: bool = "yes", Bool, LIVE;
+    /// Whether writers slow down rather than overrun the buffer of a replica in a full sync.
+    repl_sync_pacing: bool = "yes", Bool, LIVE;
+    /// Whether a Redis replica of unknown version is taken to read hash field expiry.
+    repl_assume_field_expiry: bool = "no", Bool, LIVE;
     /// Whether a replicated command that fails stops the link.
     repl_stop_on_error: bool = "yes", Bool, LIVE;
     min_replicas_to_write: usize = "0", Int(0, INT), LIVE, "min-slaves-to-write";

@@ -158,7 +158,7 @@ impl Replication {
 
     /// How many replicas have applied the stream up to `offset`.
     pub fn replicas_at(&self, offset: Offset) -> usize {
-        self.replicas().filter(|replica| replica.is_online() && replica.acknowledged >= offset).count()
+        self.replicas().filter(|replica| replica.has_acknowledged && replica.acknowledged >= offset).count()
     }
 
     /// How many replicas have synced the stream up to `offset` to their AOF.
@@ -177,6 +177,13 @@ impl Replication {
             _ => self.offset,
         };
         replica.has_acknowledged && replica.acknowledged >= needed
+    }
+
+    /// The replicas that may lack writes. One that used SYNC never acknowledges, and can only be sent them all.
+    pub fn lagging_replicas(&self) -> impl Iterator<Item = &Replica> {
+        let is_served =
+            |replica: &Replica| replica.legacy && replica.is_online() && replica.sent == self.offset;
+        self.replicas().filter(move |replica| !self.is_caught_up(replica) && !is_served(replica))
     }
 
     /// How many replicas count toward `min-replicas-to-write`. None while that rule is off.

@@ -241,6 +241,20 @@ impl Replication {
         }
     }
 
+    /// Whether the snapshot that is arriving is a later state of the stream that the data is from.
+    pub fn is_resyncing_same_history(&self) -> bool {
+        let phase = self.link.as_ref().map(|link| &link.phase);
+        self.complete
+            && matches!(phase, Some(Phase::Receiving(Some(position), _)) if position.id == self.history.id)
+    }
+
+    /// Reports that the driver is not reading from the primary, whose silence therefore means nothing.
+    pub fn excuse_silence(&mut self, now: Duration) {
+        if let Some(link) = &mut self.link {
+            link.last_activity = now;
+        }
+    }
+
     /// Reports that the whole snapshot has replaced the data.
     pub fn snapshot_loaded(&mut self, now: Duration) {
         let Some(link) = &mut self.link else { return };

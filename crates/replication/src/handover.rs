@@ -172,7 +172,9 @@ impl Replication {
 
     /// Pauses writes so that replicas can catch up before a shutdown.
     pub fn start_draining(&mut self, now: Duration) {
-        self.request_acks(now);
+        if self.lagging_replicas().next().is_some() {
+            self.request_acks(now);
+        }
         self.draining = true;
     }
 

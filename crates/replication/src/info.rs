@@ -81,8 +81,6 @@ impl Replication {
 
     /// Appends replication's fields of `INFO redoubt`.
     pub fn write_own_info(&self, out: &mut String) {
-        field(out, "member_name", self.settings.member.as_deref().unwrap_or_default());
-        field(out, "deployment_id", self.settings.deployment.as_deref().unwrap_or_default());
         field(out, "stopping", u8::from(self.is_stopping()));
         field(out, "closed", u8::from(self.is_closed()));
         field(out, "complete_copy", u8::from(self.complete));

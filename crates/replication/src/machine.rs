@@ -78,17 +78,28 @@ pub enum Admission {
 
 /// Why a write is refused. It displays as the error that goes on the wire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{}", self.text())]
 pub enum Refusal {
-    #[error("READONLY You can't write against a read only replica.")]
     Replica,
-    #[error(
-        "LOADING This primary has restarted and waits for its peers to confirm that none holds more data"
-    )]
     Closed,
-    #[error("READONLY This primary is cut off from its peers and may have been replaced.")]
     LeaseExpired,
-    #[error("NOREPLICAS Not enough good replicas to write.")]
     TooFewReplicas,
+}
+
+impl Refusal {
+    /// The error that goes on the wire.
+    pub const fn text(self) -> &'static str {
+        match self {
+            Self::Replica => "READONLY You can't write against a read only replica.",
+            Self::Closed => {
+                "LOADING This primary has restarted and waits for its peers to confirm that none holds more data"
+            }
+            Self::LeaseExpired => {
+                "READONLY This primary is cut off from its peers and may have been replaced."
+            }
+            Self::TooFewReplicas => "NOREPLICAS Not enough good replicas to write.",
+        }
+    }
 }
 
 /// The counters that INFO stats shows.
@@ -167,6 +178,10 @@ impl Replication {
 
     pub fn next_effect(&mut self) -> Option<Effect> {
         self.effects.pop_front()
+    }
+
+    pub fn has_effects(&self) -> bool {
+        !self.effects.is_empty()
     }
 
     /// Runs the timers. Call it about every 100 ms.
@@ -272,6 +287,16 @@ impl Replication {
         self.complete
     }
 
+    /// Whom this node follows, if it is a replica.
+    pub fn primary(&self) -> Option<&Address> {
+        self.link.as_ref().map(|link| &link.primary)
+    }
+
+    /// Whether this is a replica that is receiving its primary's stream.
+    pub fn is_linked(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| link.state() == LinkState::Up)
+    }
+
     /// The link to our primary, if this is a replica.
     pub fn link(&self) -> Option<LinkStatus> {
         self.link.as_ref().map(Link::status)
@@ -301,6 +326,12 @@ impl Replication {
     /// Tells our primary not to hand over to this node, which is about to exit.
     pub fn set_stopping(&mut self) {
         self.stopping = true;
+        self.report_standing();
+    }
+
+    /// Undoes `set_stopping` and `start_draining`, after a shutdown that did not happen.
+    pub fn cancel_stopping(&mut self) {
+        (self.stopping, self.draining) = (false, false);
         self.report_standing();
     }
 

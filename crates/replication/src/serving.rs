@@ -251,6 +251,11 @@ impl Replication {
         }
     }
 
+    /// Forty random digits, to end a snapshot of unknown length.
+    pub fn new_mark(&mut self) -> String {
+        ReplicationId::random(&mut self.rng).to_string()
+    }
+
     /// Reports that a replica has taken the header of its snapshot, or more of it.
     pub fn snapshot_progressed(&mut self, now: Duration, id: ReplicaId) {
         if let Some(replica) = self.downstream.replicas.get_mut(&id) {

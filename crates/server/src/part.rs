@@ -60,6 +60,9 @@ pub trait Part {
     /// Zeroes its counters.
     fn reset_statistics(_: &mut Shell) {}
 
+    /// Learns of a change in replication. The loop turns again at once.
+    fn on_replication(_: &mut Shell, _: &mut Engine, _: &redoubt_replication::Event) {}
+
     /// Learns that a client's connection closed. The engine still knows the client.
     fn client_left(_: &mut Shell, _: &mut Engine, _: ClientId) {}
 

@@ -75,6 +75,11 @@ impl Effects {
         self.taken + 1
     }
 
+    /// The database that the effects so far leave selected, unless the next one will select its own.
+    pub fn selected(&self) -> Option<usize> {
+        self.selected
+    }
+
     /// Makes the next effect select its database, for a consumer that starts listening here.
     pub fn forget_selection(&mut self) {
         self.selected = None;

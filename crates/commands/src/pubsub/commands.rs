@@ -97,7 +97,7 @@ fn publish(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply, topic: Topi
     reply.count(cx.engine.publish(topic, args[1], args[2]));
     if cx.engine.config.cluster_enabled {
         cx.host.published(cx.engine, topic, args[1], args[2]);
-    } else {
+    } else if !cx.engine.status.is_frozen {
         cx.propagate_to(Targets::REPLICAS, args);
     }
     Ok(())

@@ -7,17 +7,26 @@ use redoubt_persistence::Tally;
 
 use super::Persistence;
 use super::loading::Loading;
+use crate::replication::Replication;
 
 impl Persistence {
-    pub(super) fn describe(&self, engine: &Engine, section: Section, fields: &mut Fields) {
+    pub(super) fn describe(
+        &self,
+        replication: &Replication,
+        engine: &Engine,
+        section: Section,
+        fields: &mut Fields,
+    ) {
         let (rdb, aof) = (&self.persister.rdb, &self.persister.aof);
         match section {
             Section::Persistence => {
                 fields.flag("loading", engine.status.is_loading);
+                fields.flag("async_loading", replication.is_loading_async());
                 if let Some(loading) = &self.loading {
                     describe_load(loading, engine, fields);
                 }
                 self.describe_job(engine, fields);
+                fields.flag("rdb_bgsave_in_progress", rdb.is_running() || replication.is_sending_snapshot());
                 self.describe_rdb(engine, fields);
                 self.describe_aof(fields);
             }
@@ -38,7 +47,6 @@ impl Persistence {
     fn describe_rdb(&self, engine: &Engine, fields: &mut Fields) {
         let rdb = &self.persister.rdb;
         fields.add("rdb_changes_since_last_save", rdb.unsaved(engine.changes));
-        fields.flag("rdb_bgsave_in_progress", rdb.is_running());
         fields.flag("rdb_bgsave_scheduled", rdb.is_scheduled());
         fields.add("rdb_last_save_time", self.last_save());
         fields.add("rdb_last_bgsave_status", status(rdb.tally().failures == 0));

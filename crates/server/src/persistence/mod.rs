@@ -265,7 +265,7 @@ impl Part for Persistence {
     }
 
     fn info(shell: &mut Shell, engine: &mut Engine, section: Section, fields: &mut Fields) {
-        shell.persistence.describe(engine, section, fields);
+        shell.persistence.describe(&shell.replication, engine, section, fields);
     }
 
     fn reset_statistics(shell: &mut Shell) {

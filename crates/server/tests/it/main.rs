@@ -2,4 +2,5 @@
 
 mod persistence;
 mod same_as_redis;
+mod replication;
 mod serving;

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use redoubt_replication::{Effect, Event, Framing, Inbound, ReplicaId, ReplicationId};
+use redoubt_replication::{Effect, Event, Framing, Inbound, ReplicaId};
 
 use super::{Data, DataNode, next_command};
 use crate::{Input, Io, LinkId};
@@ -103,7 +103,7 @@ impl DataNode {
         let framed = match request.framing {
             Framing::Sized => [format!("${}\r\n", snapshot.len()).into_bytes(), snapshot].concat(),
             Framing::Marked => {
-                let mark = ReplicationId::random(io.rng());
+                let mark = self.replication.new_mark();
                 [format!("$EOF:{mark}\r\n").as_bytes(), &snapshot, mark.as_bytes()].concat()
             }
         };

@@ -1,0 +1,44 @@
+//! Letting replicas catch up before the process ends.
+
+use redoubt_commands::Engine;
+
+use super::{outlet, steer};
+use crate::shell::Shell;
+use crate::shutdown::{Shutdown, Stop};
+
+/// How far a shutdown's wait for replicas has come.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Drain {
+    #[default]
+    NotBegun,
+    Waiting,
+    Over,
+}
+
+/// Pauses writes, and waits until every replica has the stream or the time is up. The pause lasts to the end.
+pub(super) fn await_replicas(shell: &mut Shell, engine: &mut Engine, shutdown: Shutdown) -> Stop {
+    if shell.replication.drain == Drain::Over {
+        return Stop::Done;
+    }
+    let may_wait = engine.clock.uptime() < shutdown.deadline;
+    if shell.replication.drain == Drain::NotBegun {
+        shell.replication.drain = Drain::Waiting;
+        steer(shell, engine, |machine, now| machine.start_draining(now));
+    }
+    outlet::write_all(shell, engine);
+
+    let machine = &shell.replication.machine;
+    let lagging: Vec<_> = machine.lagging_replicas().collect();
+    if may_wait && machine.is_primary() && !lagging.is_empty() {
+        return Stop::NotYet;
+    }
+    for replica in &lagging {
+        let behind = machine.offset().saturating_sub(replica.acknowledged);
+        log::warn!("Lagging replica {} reported offset {behind} behind master", replica.address);
+    }
+    if let count @ 1.. = machine.replicas().count() {
+        log::info!("{} of {count} replicas are in sync when shutting down.", count - lagging.len());
+    }
+    shell.replication.drain = Drain::Over;
+    Stop::Done
+}

@@ -1,0 +1,211 @@
+//! The link to our primary, and the snapshot that it may bring.
+
+use redoubt_commands::{ClientId, ClientKind, Closing, Engine, Peer};
+use redoubt_persistence::Loader;
+use redoubt_persistence::rdb::{Loaded, ReadOptions};
+use redoubt_replication::{Address, Inbound};
+use redoubt_store::Keyspace;
+
+use super::carry_out_effects;
+use super::stream::Applier;
+use crate::net::{LinkEvent, LinkId};
+use crate::persistence;
+use crate::shell::Shell;
+
+/// An input buffer up to this size is kept for reuse.
+const KEPT_INPUT: usize = 512 * 1024;
+
+/// One connection to the primary.
+pub(super) struct Upstream {
+    link: LinkId,
+    /// What has arrived and is not yet consumed.
+    input: Vec<u8>,
+    load: Option<Load>,
+    /// Runs the stream, once the link is up.
+    applier: Option<Applier>,
+}
+
+struct Load {
+    loader: Loader,
+    /// Whether the old data is an earlier state of the same stream, and so fit to be served meanwhile.
+    is_async: bool,
+    has_all_input: bool,
+}
+
+impl Upstream {
+    pub fn is_loading_async(&self) -> bool {
+        self.load.as_ref().is_some_and(|load| load.is_async)
+    }
+
+    /// Learns that a client is gone, and says whether it was the primary's.
+    pub fn lose_client(&mut self, client: ClientId) -> bool {
+        self.applier.take_if(|applier| applier.client == client).is_some()
+    }
+}
+
+pub(super) fn dial(shell: &mut Shell, primary: &Address) {
+    let link = shell.links.dial(&primary.host, primary.port, on_link);
+    shell.replication.upstream = Some(Upstream { link, input: Vec::new(), load: None, applier: None });
+}
+
+pub(super) fn send(shell: &mut Shell, bytes: &[u8]) {
+    if let Some(upstream) = &shell.replication.upstream {
+        shell.links.send(upstream.link, bytes);
+    }
+}
+
+pub(super) fn hang_up(shell: &mut Shell, engine: &mut Engine) {
+    let Some(upstream) = shell.replication.upstream.take() else { return };
+    shell.links.close(upstream.link);
+    if let Some(applier) = upstream.applier {
+        engine.close(applier.client, Closing::Now);
+    }
+    if upstream.load.is_some() {
+        engine.status.is_loading = false;
+    }
+}
+
+/// Gives the primary a client, through which its stream runs.
+pub(super) fn admit_primary(shell: &mut Shell, engine: &mut Engine) {
+    let Some(upstream) = &mut shell.replication.upstream else { return };
+    let peer = shell.links.addresses(upstream.link);
+    let peer = peer.map_or(Peer::Internal, |(local, remote)| Peer::Tcp { remote, local, descriptor: -1 });
+    let client = engine.connect(ClientKind::Primary, peer);
+    engine.clients[client].db = shell.replication.stream_db;
+    upstream.applier = Some(Applier::new(client));
+}
+
+fn on_link(shell: &mut Shell, engine: &mut Engine, link: LinkId, event: LinkEvent<'_>) {
+    // The machine may have moved on to another connection since the last turn.
+    carry_out_effects(shell, engine);
+    let Some(upstream) = shell.replication.upstream.as_mut().filter(|upstream| upstream.link == link) else {
+        return;
+    };
+    let (machine, now) = (&mut shell.replication.machine, engine.clock.uptime());
+    match event {
+        LinkEvent::Connected | LinkEvent::Accepted => machine.link_connected(now),
+        LinkEvent::Refused => machine.link_refused(now),
+        LinkEvent::Closed(error) => match &upstream.load {
+            Some(_) => {
+                machine.link_lost(now, &format!("The snapshot from the primary was cut short: {error}"))
+            }
+            None => machine.link_lost(now, &format!("Connection with master lost: {error}")),
+        },
+        LinkEvent::Data(bytes) => {
+            engine.stats.bytes_in += bytes.len() as u64;
+            engine.stats.replication_bytes_in += bytes.len() as u64;
+            upstream.input.extend_from_slice(bytes);
+            read(shell, engine);
+        }
+    }
+    carry_out_effects(shell, engine);
+}
+
+/// Consumes as much of the input as can be.
+fn read(shell: &mut Shell, engine: &mut Engine) {
+    let Some(upstream) = &mut shell.replication.upstream else { return };
+    let (link, mut input, mut consumed) = (upstream.link, std::mem::take(&mut upstream.input), 0);
+    loop {
+        let taken = take(shell, engine, &input[consumed..]);
+        consumed += taken;
+        carry_out_effects(shell, engine);
+        let Some(upstream) = shell.replication.upstream.as_mut().filter(|upstream| upstream.link == link)
+        else {
+            return;
+        };
+        if taken == 0 {
+            input.drain(..consumed);
+            if input.capacity() > KEPT_INPUT.max(4 * input.len()) {
+                input.shrink_to(KEPT_INPUT);
+            }
+            upstream.input = input;
+            return;
+        }
+    }
+}
+
+/// Deals with the front of `input`, and gives the number of bytes that this used up.
+fn take(shell: &mut Shell, engine: &mut Engine, input: &[u8]) -> usize {
+    let Some(upstream) = &mut shell.replication.upstream else { return 0 };
+    match (shell.replication.machine.receive(engine.clock.uptime(), input), &mut upstream.load) {
+        (Inbound::Consumed(length), _) => length,
+        (Inbound::Snapshot(length), Some(load)) => {
+            load.loader.push(&input[..length]);
+            length
+        }
+        (Inbound::SnapshotEnd { payload, consumed }, Some(load)) => {
+            load.loader.push(&input[..payload]);
+            load.loader.end();
+            load.has_all_input = true;
+            // The snapshot is worth installing even if the primary goes away meanwhile.
+            shell.links.set_paused(upstream.link, true);
+            consumed
+        }
+        (Inbound::Stream, _) => {
+            let Some(mut applier) = upstream.applier.take() else { return 0 };
+            let consumed = applier.apply(shell, engine, input);
+            match &mut shell.replication.upstream {
+                Some(upstream) => upstream.applier = Some(applier),
+                None => engine.close(applier.client, Closing::Now),
+            }
+            consumed
+        }
+        _ => 0,
+    }
+}
+
+pub(super) fn begin_load(shell: &mut Shell, engine: &mut Engine) {
+    let (part, now) = (&mut shell.replication, engine.clock.uptime());
+    let Some(upstream) = &mut part.upstream else { return };
+    // Only the primary says when a key has expired.
+    let options = ReadOptions { now: None, ..engine.read_options() };
+    match Loader::start(engine.keyspace.empty_like(), options, shell.jobs.wake()) {
+        Ok(loader) => {
+            loader.progress().set_key_delay(engine.config.key_load_delay);
+            let is_async = part.machine.is_resyncing_same_history();
+            engine.status.is_loading = !is_async;
+            upstream.load = Some(Load { loader, is_async, has_all_input: false });
+        }
+        Err(error) => part.machine.link_lost(now, &format!("Cannot start loading the snapshot: {error}")),
+    }
+}
+
+/// Installs the snapshot once it is loaded, and holds the primary back while we cannot keep up.
+pub(super) fn check_load(shell: &mut Shell, engine: &mut Engine) {
+    let Some(upstream) = &mut shell.replication.upstream else { return };
+    let outcome = upstream.load.as_mut().and_then(|load| {
+        load.loader.progress().set_key_delay(engine.config.key_load_delay);
+        load.loader.poll()
+    });
+    let Some(outcome) = outcome else {
+        let is_behind =
+            upstream.load.as_ref().is_some_and(|load| load.has_all_input || load.loader.is_full());
+        if is_behind {
+            shell.replication.machine.excuse_silence(engine.clock.uptime());
+        }
+        return shell.links.set_paused(upstream.link, is_behind);
+    };
+    shell.links.set_paused(upstream.link, false);
+    (upstream.load, engine.status.is_loading) = (None, false);
+    let installed = outcome.map_err(|error| error.to_string());
+    if let Err(error) = installed.and_then(|(keyspace, loaded)| install(shell, engine, keyspace, &loaded)) {
+        let reason = format!("Failed to load the snapshot from the primary, so the old data stays: {error}");
+        shell.replication.machine.link_lost(engine.clock.uptime(), &reason);
+    }
+}
+
+fn install(
+    shell: &mut Shell,
+    engine: &mut Engine,
+    keyspace: Keyspace,
+    loaded: &Loaded,
+) -> Result<(), String> {
+    persistence::install(shell, engine, keyspace, loaded)?;
+    let part = &mut shell.replication;
+    part.stream_db = loaded.position.as_ref().map_or(0, |position| position.db);
+    part.machine.snapshot_loaded(engine.clock.uptime());
+    part.state_position(&mut shell.persistence.position);
+    carry_out_effects(shell, engine);
+    read(shell, engine);
+    Ok(())
+}
