@@ -98,6 +98,8 @@ pub fn advance(shell: &mut Shell, engine: &mut Engine) {
         Stop::Done | Stop::Failed => {}
     });
     event_loop::send(shell, engine);
+    // Otherwise a client that sees its connection end could still get a new one, which nobody would serve.
+    shell.listeners.close();
     process::remove_traces(&engine.config);
     log::warn!("Redoubt is now ready to exit, bye bye...");
     std::process::exit(0);

@@ -56,6 +56,10 @@ impl Listeners {
         Ok(())
     }
 
+    pub fn close(&mut self) {
+        (self.tcp, self.unix) = (Vec::new(), None);
+    }
+
     pub fn notice(&mut self) {
         self.has_callers = true;
     }
