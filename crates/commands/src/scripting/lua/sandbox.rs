@@ -75,18 +75,13 @@ pub fn push_library(stack: &mut Stack) -> Result<usize, Raise> {
     stack.set_field(os, "clock")?;
     install(stack, library, "os")?;
 
-    let added = [
-        ("bit", bit::FUNCTIONS),
-        ("cjson", json::FUNCTIONS),
-        ("cmsgpack", msgpack::FUNCTIONS),
-        ("struct", binary::FUNCTIONS),
-    ];
-    for (name, functions) in added {
+    json::push_library(stack)?;
+    install(stack, library, "cjson")?;
+    for (name, functions) in
+        [("bit", bit::FUNCTIONS), ("cmsgpack", msgpack::FUNCTIONS), ("struct", binary::FUNCTIONS)]
+    {
         let table = stack.push_table(0)?;
         stack.set_natives(table, functions)?;
-        if name == "cjson" {
-            stack.set(table, "null", Value::Null)?;
-        }
         install(stack, library, name)?;
     }
     stack.truncate(library);

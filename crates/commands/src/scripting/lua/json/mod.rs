@@ -13,7 +13,8 @@ use super::vm::{Native, Raise};
 const ANY_COUNT: RangeInclusive<usize> = 0..=i32::MAX as usize;
 const ANY_DEPTH: RangeInclusive<usize> = 1..=i32::MAX as usize;
 
-pub const FUNCTIONS: &[(&str, Native)] = &[
+const FUNCTIONS: &[(&str, Native)] = &[
+    ("new", |stack| push_library(stack).map(|()| 1)),
     ("encode", encode::encode),
     ("decode", decode::decode),
     ("encode_max_depth", |stack| number(stack, 1, ANY_DEPTH, |settings| &mut settings.encode_max_depth)),
@@ -60,6 +61,12 @@ impl Default for Settings {
             sparse_safe: 10,
         }
     }
+}
+
+/// Pushes a new table of the functions. All such tables share the settings.
+pub fn push_library(stack: &mut Stack) -> Result<(), Raise> {
+    let table = stack.push_tagged("null", Value::Null)?;
+    stack.set_natives(table, FUNCTIONS)
 }
 
 fn expect_one_argument(stack: &Stack) -> Result<(), Raise> {
