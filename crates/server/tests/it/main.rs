@@ -1,6 +1,9 @@
 //! Tests of real server processes, in one binary so that it is linked once.
 
+mod configuration;
 mod persistence;
 mod same_as_redis;
 mod replication;
+mod scripting;
 mod serving;
+mod stock_clients;
