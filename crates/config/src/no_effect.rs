@@ -86,6 +86,7 @@ const LIVE: &[Row] = &[
     ("import-mode", "no", YesNo),
     ("jemalloc-bg-thread", "yes", YesNo),
     ("list-compress-depth", "0", Number),
+    ("loading-process-events-interval-bytes", "2097152", Number),
     ("locale-collate", "", Words),
     ("log-format", "legacy", Words),
     ("log-timestamp-format", "legacy", Words),

@@ -197,7 +197,6 @@ directives! {
     rdb_key_save_delay: i64 = "0", Int(-INT - 1, INT), LIVE | HIDDEN;
     /// Microseconds to wait after each key loaded; negative means one microsecond every so many keys.
     key_load_delay: i64 = "0", Int(-INT - 1, INT), LIVE | HIDDEN;
-    loading_process_events_interval_bytes: u64 = "2mb", Memory(KB, INT as u64), LIVE | HIDDEN;
 
     // The append-only file
     appendonly: bool = "no", Bool, LIVE;
