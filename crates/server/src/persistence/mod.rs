@@ -98,6 +98,12 @@ impl Persistence {
         }
     }
 
+    /// All that decides what [`Persistence::synced_offset`] and [`Persistence::has_synced`] say.
+    fn durability(&self) -> impl PartialEq + use<> {
+        let aof = &self.persister.aof;
+        (aof.is_recording(), aof.synced_sequence(), aof.synced_offset())
+    }
+
     fn append(&mut self, engine: &Engine, commands: &[u8]) {
         self.persister.aof.append(commands, self.sequence, self.position.as_ref(), timestamp(engine));
     }
@@ -172,6 +178,9 @@ fn at_this_moment<T>(
     let this = &mut shell.persistence;
     this.has_work = true;
     let position = this.position.clone().filter(|_| !engine.effects.is_mid_unit());
+    if position.is_some() {
+        this.append(engine, &[]);
+    }
     act(&mut this.persister, moment(engine, position))
 }
 
@@ -202,10 +211,10 @@ impl Part for Persistence {
         }
         let this = &mut shell.persistence;
         this.append(engine, &[]);
-        let before = this.synced_offset();
+        let before = this.durability();
         let has_more = this.persister.drive(&mut engine.keyspace, &engine.config, SLICE);
         // Replication has had its turn, and needs another to pass the news on.
-        this.has_work = has_more || this.synced_offset() != before;
+        this.has_work = has_more || this.durability() != before;
         this.review_gates(engine);
     }
 

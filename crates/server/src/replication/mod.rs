@@ -206,7 +206,7 @@ impl Part for Replication {
         }
         part.machine.set_field_expiry(engine.keyspace.has_field_expiry());
         part.machine.set_synced_to_disk(now, shell.persistence.synced_offset());
-        part.waiters.review(&mut part.machine, engine);
+        part.waiters.review(&mut part.machine, &shell.persistence, engine);
         carry_out_effects(shell, engine);
         upstream::check_load(shell, engine);
         transfer::advance(shell, engine);

@@ -2,8 +2,8 @@
 
 mod configuration;
 mod persistence;
-mod same_as_redis;
 mod replication;
 mod scripting;
+mod same_as_redis;
 mod serving;
 mod stock_clients;

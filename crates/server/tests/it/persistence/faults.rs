@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::process::Command;
+use std::time::Duration;
 
 use redoubt_testkit::{Route, Server, Writers, wait_for, wait_until};
 
@@ -29,7 +30,7 @@ fn kill_9_during_appends_rewrites_and_saves_loses_no_acknowledged_write() {
     for command in ["PING", "BGREWRITEAOF", "BGSAVE SCHEDULE"].iter().cycle().take(12) {
         writers.wait_for_progress();
         server.client().run(command);
-        std::thread::sleep(std::time::Duration::from_millis(fastrand::u64(..30)));
+        std::thread::sleep(Duration::from_millis(fastrand::u64(..30)));
         server.kill();
         server.restart();
     }
@@ -56,6 +57,18 @@ fn a_full_disk_under_the_aof_refuses_writes_serves_reads_and_heals() {
     server.kill();
     server.restart();
     assert_eq!(server.client().integer("EXISTS early large late refused"), 3);
+}
+
+#[test]
+fn a_slow_disk_holds_the_writer_and_nobody_else() {
+    let server = with_aof().set("appendfsync", "always").start();
+    let (mut writer, mut reader) = (server.client(), server.client());
+    reader.ok("DEBUG AOF-FLUSH-SLEEP 3600000000");
+    writer.send("SET k v");
+    wait_until("the write to be applied", || reader.integer("EXISTS k") == 1);
+    assert_eq!(reader.text("PING"), "PONG");
+    writer.set_timeout(Duration::from_millis(200));
+    assert!(writer.try_read().is_err(), "the write is not on disk");
 }
 
 #[test]
