@@ -56,6 +56,11 @@ pub fn serve_clients_only(shell: &mut Shell, engine: &mut Engine) {
     send(shell, engine);
 }
 
+/// Sleeps until a socket is ready, but only for a moment, from inside a script that is stopped in the debugger.
+pub fn await_events(shell: &mut Shell, engine: &mut Engine) {
+    poll(shell, engine, Duration::from_millis(10));
+}
+
 /// Sends all that may be sent.
 pub fn send(shell: &mut Shell, engine: &mut Engine) {
     shell.distribute_effects(engine);

@@ -1,6 +1,6 @@
 //! The shell's answers to what the engine asks of its host.
 
-use redoubt_commands::{Admission, ConfigRefusal, Engine, Fields, Host, Request, Section};
+use redoubt_commands::{Admission, ClientId, ConfigRefusal, Engine, Fields, Host, Request, Section};
 use redoubt_config::{Config, ExtraLines};
 
 use crate::part::{Part, for_each_part};
@@ -56,6 +56,17 @@ impl Host for Shell {
 
     fn serve_while_busy(&mut self, engine: &mut Engine) {
         event_loop::serve_clients_only(self, engine);
+    }
+
+    fn exchange(
+        &mut self,
+        engine: &mut Engine,
+        client: ClientId,
+        output: &mut &[u8],
+        input: &mut Vec<u8>,
+    ) -> bool {
+        event_loop::await_events(self, engine);
+        self.connections.exchange(client, output, input).is_ok()
     }
 
     fn info(&mut self, engine: &mut Engine, section: Section, fields: &mut Fields) {

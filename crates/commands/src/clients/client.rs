@@ -93,6 +93,8 @@ bitflags::bitflags! {
         const ASKING = 1 << 6;
         /// CLIENT CACHING applies to the next command or transaction.
         const CACHING = 1 << 7;
+        /// The next EVAL runs in the debugger.
+        const DEBUG_SCRIPTS = 1 << 15;
     }
 }
 

@@ -34,6 +34,18 @@ pub trait Host: Any {
     /// Serves other clients for a moment, from inside a script that has run for too long.
     fn serve_while_busy(&mut self, _engine: &mut Engine) {}
 
+    /// Talks to the client whose script is stopped in the debugger: sends some of `output`, and adds to `input`
+    /// what arrives within a moment. Says false if the client has gone.
+    fn exchange(
+        &mut self,
+        _engine: &mut Engine,
+        _client: ClientId,
+        _output: &mut &[u8],
+        _input: &mut Vec<u8>,
+    ) -> bool {
+        false
+    }
+
     /// Adds the host's fields to a section of INFO.
     fn info(&mut self, _engine: &mut Engine, _section: Section, _fields: &mut Fields) {}
 

@@ -4,8 +4,8 @@ use super::cache::{Cache, Script};
 use super::flags::ScriptFlags;
 use super::run::{self, Job, Kind};
 use super::{ANY_KEYS, Digest, READ_KEYS, RUNS, check_flush_mode, header};
-use crate::Engine;
 use crate::prelude::*;
+use crate::{Engine, Modes};
 
 const NO_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
 const BY_TEXT: &str = "script numkeys [key [key ...]] [arg [arg ...]]";
@@ -43,7 +43,7 @@ pub const COMMANDS: &[Command] = &[
 const SUBCOMMANDS: &[Command] = &[
     Command::new("debug", Exactly(3), debug)
         .flags(&[NOSCRIPT])
-        .doc("YES|SYNC|NO", "Chooses a debugging mode. Scripts always run without stopping."),
+        .doc("SYNC|NO", "Makes the connection's next EVAL stop at its first line, in the debugger."),
     Command::new("exists", AtLeast(3), exists)
         .flags(&[NOSCRIPT])
         .tips(&["request_policy:all_shards", "response_policy:agg_logical_and"])
@@ -81,6 +81,9 @@ fn eval(cx: &mut Context<'_>, args: &Args<'_>, is_read_only: bool, reply: &mut R
 
 fn eval_cached(cx: &mut Context<'_>, args: &Args<'_>, is_read_only: bool, reply: &mut Reply) -> Result {
     cx.show_to_monitors(args);
+    if cx.client().modes.contains(Modes::DEBUG_SCRIPTS) {
+        return Err(Error::fixed("ERR Please use EVAL instead of EVALSHA for debugging"));
+    }
     let digest = Digest::parse(args[1]).ok_or(NO_SCRIPT)?;
     let key_count = run::key_count(args, parse::integer(args[2])?)?;
     let script = cx.engine.scripts.cache.take_up(&digest).ok_or(NO_SCRIPT)?;
@@ -122,15 +125,19 @@ fn flush(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn debug(_: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
-    match Keyword::new(args[2]).as_str() {
-        "NO" | "SYNC" => reply.ok(),
+fn debug(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
+    let is_wanted = match Keyword::new(args[2]).as_str() {
+        "NO" => false,
+        "SYNC" => true,
         "YES" => {
             return Err(Error::fixed(
-                "ERR SCRIPT DEBUG YES is not supported: a script's writes cannot be undone",
+                "ERR SCRIPT DEBUG YES is not supported, since the server never forks. SYNC (redis-cli --ldb-sync-mode) \
+                 works, but blocks the server and keeps the script's writes",
             ));
         }
         _ => return Err(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO")),
-    }
+    };
+    cx.client_mut().modes.set(Modes::DEBUG_SCRIPTS, is_wanted);
+    reply.ok();
     Ok(())
 }

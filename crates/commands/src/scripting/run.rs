@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
-use redoubt_resp::{OwnedArgs, key_slot};
+use redoubt_resp::{OwnedArgs, Parsed, RequestLimits, RequestParser, key_slot};
 
 use super::flags::ScriptFlags;
 use super::lua::{self, Callable, Invocation, SharedInterpreter};
 use crate::prelude::*;
-use crate::{Group, Origin, Refusal, Request, Targets, acl};
+use crate::{Closing, Group, Modes, Origin, Refusal, Request, Targets, acl};
+
+const MAX_DEBUGGER_COMMAND: usize = 1 << 20;
 
 /// Which family of commands started a run, and so which can kill it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,7 +53,7 @@ pub(super) struct Job<'a> {
     pub is_read_only: bool,
 }
 
-/// A run that has passed `busy-reply-threshold`, as other clients see it.
+/// A run that has passed `busy-reply-threshold` or is being debugged, as other clients see it.
 pub(super) struct Running {
     pub kind: Kind,
     pub command: OwnedArgs,
@@ -85,7 +87,20 @@ pub(super) fn run(cx: &mut Context<'_>, job: &Job<'_>, reply: &mut Reply) -> Res
     }
     let (keys, arguments) = job.words[3..].split_at(job.key_count);
     let through_globals = job.kind == Kind::Script;
-    let invocation = Invocation { callable: job.callable, name: job.name, keys, arguments, through_globals };
+    let debugged_source =
+        (through_globals && cx.client().modes.contains(Modes::DEBUG_SCRIPTS)).then(|| job.words[1]);
+    // The debugger writes straight to the connection, so no reply may be waiting there.
+    if debugged_source.is_some() && !reply.bytes().is_empty() {
+        return Err(Error::fixed("ERR A script cannot be debugged in a transaction or a pipeline"));
+    }
+    let invocation = Invocation {
+        callable: job.callable,
+        name: job.name,
+        keys,
+        arguments,
+        through_globals,
+        debugged_source,
+    };
     let (db, targets, limit, start) = (cx.db_index(), cx.targets, memory_limit(cx), reply.bytes().len());
     let mut session = Session {
         started: cx.engine.clock.uptime(),
@@ -105,6 +120,9 @@ pub(super) fn run(cx: &mut Context<'_>, job: &Job<'_>, reply: &mut Reply) -> Res
     cx.use_db(db);
     cx.targets = targets;
     cx.engine.busy = None;
+    if debugged_source.is_some() {
+        cx.engine.close(cx.id(), Closing::AfterReply);
+    }
     if cx.engine.scripts.running.take().is_some() {
         log::warn!("The slow script {} has ended", excerpt(job.name));
     }
@@ -185,6 +203,26 @@ impl lua::Host for Session<'_, '_> {
         self.cx.targets.set(Targets::REPLICAS, to_replicas);
     }
 
+    fn converse(&mut self, output: &[u8]) -> Option<OwnedArgs> {
+        let (id, mut output, mut input) = (self.cx.id(), output, Vec::new());
+        loop {
+            self.serve_others();
+            if self.is_killed() || !self.cx.host.exchange(self.cx.engine, id, &mut output, &mut input) {
+                return None;
+            }
+            let mut words = Vec::new();
+            match RequestParser::default()
+                .parse(&input, RequestLimits::MaxBulk(MAX_DEBUGGER_COMMAND), &mut words)
+                .ok()?
+            {
+                Parsed::Array { .. } => return Some(words.into_iter().collect()),
+                Parsed::Inline { args, .. } => return Some(args),
+                Parsed::Incomplete { .. } if input.len() > MAX_DEBUGGER_COMMAND => return None,
+                Parsed::Incomplete { .. } => {}
+            }
+        }
+    }
+
     fn interruption(&mut self) -> Option<&'static str> {
         if !self.is_killed() && self.is_overdue() {
             self.serve_others();
@@ -218,10 +256,7 @@ impl Session<'_, '_> {
         };
         let engine = &mut *self.cx.engine;
         let running = engine.scripts.running.get_or_insert_with(|| {
-            log::warn!(
-                "Slow script detected: {} has run past busy-reply-threshold; other clients get BUSY",
-                excerpt(name)
-            );
+            log::warn!("Slow script detected: {} is still running; other clients get BUSY", excerpt(name));
             Running {
                 kind,
                 command: words.iter().collect(),

@@ -111,6 +111,21 @@ impl Connections {
         !self.queue.is_empty()
     }
 
+    /// Writes to a client whose command is still running, and once all is written, reads what it has sent.
+    pub fn exchange(&mut self, client: ClientId, output: &mut &[u8], input: &mut Vec<u8>) -> io::Result<()> {
+        let connection = self.get(client).ok_or(io::ErrorKind::NotConnected)?;
+        if !output.is_empty() {
+            *output = &output[connection.write(|socket| socket.write(output))?..];
+            return Ok(());
+        }
+        let mut room = [0; 16 * 1024];
+        match attempt(|| connection.socket.read(&mut room))? {
+            Some(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+            len => input.extend(&room[..len.unwrap_or(0)]),
+        }
+        Ok(())
+    }
+
     /// Writes straight to a replica's socket, once its output buffer is empty. Gives the number of bytes taken.
     ///
     /// If that is not all, the loop turns again when there is room.

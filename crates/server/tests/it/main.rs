@@ -3,7 +3,7 @@
 mod configuration;
 mod persistence;
 mod replication;
-mod scripting;
 mod same_as_redis;
+mod scripting;
 mod serving;
 mod stock_clients;

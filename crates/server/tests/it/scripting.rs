@@ -94,3 +94,44 @@ fn a_busy_script_can_be_killed_only_until_it_writes() {
     server.restart();
     assert_eq!(server.client().texts("KEYS *"), ["whole"]);
 }
+
+#[test]
+fn the_debugger_steps_inspects_and_stops_at_breakpoints() {
+    let server = Server::start(Program::Redoubt);
+    let mut client = server.client();
+    let script = "local sum = {total = 0}\nfor i = 1, 3 do\nsum.total = redis.call('INCRBY', KEYS[1], i)\nend\n\
+                  redis.debug(sum, 'done')\nreturn sum.total";
+    client.ok("SCRIPT DEBUG SYNC");
+    let first = client.call(&["EVAL", script, "1", "key"]);
+    assert_eq!(first.as_array().unwrap()[1].as_str(), Some("-> 1   local sum = {total = 0}"));
+    for (command, expected) in [
+        ("break 3", "1 breakpoints set.|  #3   sum.total"),
+        ("continue", "* Stopped at 3, stop reason = break point|->#3   sum.total"),
+        ("print", "<value> sum = {[\"total\"]=0}|<value> i = 1"),
+        ("step", "<redis> INCRBY key 1|<reply> 1|* Stopped at 2"),
+        ("print KEYS", "<value> {\"key\"}"),
+        ("trace", "In top level:|-> 2   for"),
+        ("eval 6 * 7", "<retval> 42"),
+        ("eval nothing()", "<error> ERR ldb_eval:1:"),
+        ("redis SET key 10", "<redis> SET key 10|<reply> \"+OK\""),
+        ("break 0", "0 breakpoints set."),
+    ] {
+        let lines = client.texts(command).join("|");
+        assert!(lines.starts_with(expected), "{command}: {lines}");
+    }
+    assert!(server.client().error("GET key").starts_with("BUSY"));
+    assert_eq!(client.texts("continue"), ["<debug> line 5: {[\"total\"]=15}, \"done\"", "<endsession>"]);
+    assert_eq!(client.read().as_integer(), Some(15));
+    assert_eq!(server.client().text("GET key"), "15");
+}
+
+#[test]
+fn a_script_that_is_left_in_the_debugger_can_be_killed() {
+    let server = Server::start(Program::Redoubt);
+    let mut client = server.client();
+    client.ok("SCRIPT DEBUG SYNC");
+    client.run("EVAL \"return redis.call('SET', 'key', 1)\" 0");
+    server.client().ok("SCRIPT KILL");
+    assert!(client.read().as_error().unwrap().starts_with("ERR Script killed"));
+    assert_eq!(server.client().integer("DBSIZE"), 0);
+}

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use super::stack::{Held, Stack};
 use super::value::Value;
 use super::vm::{Native, Raise};
-use super::{Host, registration, replies};
+use super::{Host, Locals, debugger, registration, replies};
 use crate::REDIS_VERSION;
 use crate::scripting::Digest;
 
@@ -31,17 +31,17 @@ const KEPT_REPLY_BYTES: usize = 64 << 10;
 
 const FUNCTIONS: &[(&str, Native)] = &[
     ("call", |stack| if call(stack)? { Ok(1) } else { Err(Raise::Top) }),
-    ("pcall", |stack| call(stack).map(|_| 1)),
+    ("pcall", protected_call),
     ("acl_check_cmd", check_command),
     ("setresp", set_protocol),
     ("set_repl", set_propagation),
     ("sha1hex", sha1_hex),
     ("error_reply", error_reply),
     ("status_reply", status_reply),
-    // Effects are always what is replicated, and no debugger is ever attached.
+    // Effects are always what is replicated.
     ("replicate_commands", |stack| stack.result(true)),
-    ("breakpoint", |stack| stack.result(false)),
-    ("debug", |_| Ok(0)),
+    ("breakpoint", debugger::stop_at_next_line),
+    ("debug", debugger::log_values),
 ];
 
 /// Pushes the table that running scripts and functions get.
@@ -98,9 +98,15 @@ fn with_words<T>(arguments: Held, visit: impl FnOnce(&[&[u8]]) -> T) -> Result<T
 
 /// Runs the arguments as a command, pushes its reply, and says whether it succeeded.
 fn call(stack: &mut Stack) -> Result<bool, Raise> {
-    let reply = &mut stack.locals().borrow_mut().reply;
+    let Locals { reply, debugger, .. } = &mut *stack.locals().borrow_mut();
     let (arguments, mut above) = stack.split();
-    if let Err(line) = with_words(arguments, |words| above.host().call(words, reply)) {
+    let run = |words: &[&[u8]]| {
+        above.host().call(words, reply);
+        if let Some(debugger) = debugger {
+            debugger.note_command(words, reply.bytes());
+        }
+    };
+    if let Err(line) = with_words(arguments, run) {
         reply.error(line);
     }
     // The arguments may fill the stack.
@@ -110,6 +116,11 @@ fn call(stack: &mut Stack) -> Result<bool, Raise> {
     reply.buffer().clear();
     reply.buffer().shrink_to(KEPT_REPLY_BYTES);
     pushed.map(|()| succeeded)
+}
+
+/// `redis.pcall`, which returns a command's error rather than raise it.
+pub fn protected_call(stack: &mut Stack) -> Result<usize, Raise> {
+    call(stack).map(|_| 1)
 }
 
 fn check_command(stack: &mut Stack) -> Result<usize, Raise> {

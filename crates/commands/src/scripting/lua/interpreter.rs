@@ -3,6 +3,7 @@
 use redoubt_resp::{Protocol, Reply};
 use slab::Slab;
 
+use super::debugger::Debugger;
 use super::replies::ReplyWriter;
 use super::stack::{Reference, Stack};
 use super::value::Value;
@@ -11,6 +12,9 @@ use super::{Host, Registration, api, sandbox};
 
 /// The garbage that may stay behind after a run, beyond as much again as is in use.
 const SLACK_BYTES: usize = 1 << 20;
+
+/// What error messages call a script's source.
+pub(super) const SCRIPT_CHUNK: &str = "user_script";
 
 /// One Lua state, and the functions compiled in it.
 pub struct Interpreter {
@@ -33,6 +37,8 @@ pub struct Invocation<'a> {
     pub arguments: &'a [&'a [u8]],
     /// Whether the keys and arguments go into `KEYS` and `ARGV`, rather than being passed.
     pub through_globals: bool,
+    /// The script's text, if its client wants to step through it.
+    pub debugged_source: Option<&'a [u8]>,
 }
 
 /// The globals that code sees are a read-only stand-in, for one of two tables.
@@ -68,7 +74,7 @@ impl Interpreter {
     /// Compiles a script. The error is Lua's message.
     pub fn compile(&mut self, code: &[u8]) -> Result<Callable, String> {
         let mut stack = self.vm.stack();
-        let compiled = load(&mut stack, code, "@user_script").map(|()| stack.store());
+        let compiled = load(&mut stack, code, SCRIPT_CHUNK).map(|()| stack.store());
         self.tidy();
         Ok(Callable(self.functions.insert(compiled?)))
     }
@@ -106,7 +112,15 @@ impl Interpreter {
     pub fn run(&mut self, invocation: &Invocation, host: &mut dyn Host, reply: &mut Reply) {
         let mut stack = self.vm.stack();
         let function = &self.functions[invocation.callable.0];
-        let outcome = self.environment.call(&mut stack, function, invocation, host).and_then(|result| {
+        if let Some(source) = invocation.debugged_source {
+            stack.locals().borrow_mut().debugger = Some(Debugger::new(source));
+            stack.watch_lines();
+        }
+        let outcome = self.environment.call(&mut stack, function, invocation, host);
+        if let Some(debugger) = stack.locals().borrow_mut().debugger.take() {
+            debugger.finish(reply);
+        }
+        let outcome = outcome.and_then(|result| {
             let native_booleans = stack.locals().borrow().reply.is_resp3();
             ReplyWriter::write(&mut stack, result, native_booleans, reply)
         });
@@ -185,7 +199,7 @@ impl Environment {
     }
 
     fn run_library(&self, stack: &mut Stack, code: &[u8], host: &mut dyn Host) -> Result<(), String> {
-        load(stack, code, "@user_function")
+        load(stack, code, "user_function")
             .map_err(|message| format!("Error compiling function: {message}"))?;
         let function = stack.len();
         stack.without_memory_limit(|stack| sandbox::redirect_globals(stack, &self.loading));
@@ -208,7 +222,7 @@ fn install_api(stack: &mut Stack, globals: usize) -> Result<(), Raise> {
 
 /// Pushes the function that `code` compiles to.
 fn load(stack: &mut Stack, code: &[u8], chunk: &str) -> Result<(), String> {
-    match stack.load(code, chunk.as_bytes()) {
+    match stack.load(code, format!("@{chunk}").as_bytes()) {
         Ok(true) => Ok(()),
         Ok(false) => Err(String::from_utf8_lossy(&message(stack, Raise::Top)).into_owned()),
         Err(raise) => Err(String::from_utf8_lossy(&message(stack, raise)).into_owned()),
@@ -217,12 +231,13 @@ fn load(stack: &mut Stack, code: &[u8], chunk: &str) -> Result<(), String> {
 
 /// Runs where an error is raised, while the script's frames are still there to be seen.
 fn note_error_position(stack: &mut Stack) -> Result<usize, Raise> {
-    stack.locals().borrow_mut().error_position = stack.script_position();
+    stack.locals().borrow_mut().error_position =
+        stack.calls().next().map(|call| format!("@{}:{}", call.chunk, call.line));
     Ok(1)
 }
 
 /// The error line for a failed run. A table with an `err` field brings its own code.
-fn error_line(stack: &mut Stack, raise: Raise) -> Vec<u8> {
+pub(super) fn error_line(stack: &mut Stack, raise: Raise) -> Vec<u8> {
     if matches!(raise, Raise::Top) && stack.top() == Value::Table {
         stack.without_memory_limit(|stack| stack.push_field(stack.len(), "err").map(drop));
         return stack.values().to_text(stack.len()).map_or_else(|| b"ERR unknown error".into(), Vec::from);

@@ -3,6 +3,8 @@
 mod api;
 mod binary;
 mod bit;
+mod calls;
+mod debugger;
 mod interpreter;
 mod json;
 mod msgpack;
@@ -17,7 +19,7 @@ mod tests;
 mod value;
 mod vm;
 
-use redoubt_resp::Reply;
+use redoubt_resp::{OwnedArgs, Reply};
 
 pub use interpreter::{Callable, Interpreter, Invocation};
 pub use registration::Registration;
@@ -44,6 +46,11 @@ pub trait Host {
     /// Chooses where the effects of later commands go.
     fn set_propagation(&mut self, _to_aof: bool, _to_replicas: bool) {}
 
+    /// Sends `output` to the debugging client, and waits for its next command. `None` ends the session.
+    fn converse(&mut self, _output: &[u8]) -> Option<OwnedArgs> {
+        None
+    }
+
     /// Asked every so often while Lua runs. An error line ends the script.
     fn interruption(&mut self) -> Option<&'static str>;
 }
@@ -57,6 +64,7 @@ struct Locals {
     reply: Reply,
     /// Where the error that is ending the script was raised.
     error_position: Option<String>,
+    debugger: Option<debugger::Debugger>,
     /// The functions registered so far, while a library loads.
     registered: Option<Vec<Registration<stack::Reference>>>,
 }

@@ -6,7 +6,7 @@
 #![allow(unsafe_code)]
 
 use std::cell::RefCell;
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::{c_int, c_void};
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
 
@@ -167,7 +167,7 @@ impl<'a> Stack<'a> {
         unsafe { ffi::lua_insert(self.state, at as c_int) }
     }
 
-    fn reserve(&mut self) -> Result<(), Raise> {
+    pub(super) fn reserve(&mut self) -> Result<(), Raise> {
         // SAFETY: the state is live, and growing its stack cannot throw.
         let grown = unsafe { ffi::lua_checkstack(self.state, SPARE_SLOTS + 1) };
         if grown == 0 { Err("stack overflow".into()) } else { Ok(()) }
@@ -423,21 +423,13 @@ impl<'a> Stack<'a> {
         status
     }
 
-    /// The chunk and line of the innermost Lua function that is running, as in `@user_script:3`.
-    pub fn script_position(&self) -> Option<String> {
-        // SAFETY: zero is valid for each field, and Lua fills in those that "Sl" asks for.
-        unsafe {
-            let mut frame: ffi::lua_Debug = std::mem::zeroed();
-            let mut level = 0;
-            while ffi::lua_getstack(self.state, level, &mut frame) != 0 {
-                ffi::lua_getinfo(self.state, c"Sl".as_ptr(), &mut frame);
-                if frame.currentline > 0 {
-                    let chunk = CStr::from_ptr(frame.short_src.as_ptr()).to_string_lossy();
-                    return Some(format!("@{chunk}:{}", frame.currentline));
-                }
-                level += 1;
-            }
-            None
-        }
+    /// Has the debugger consulted before each line, until the next [`Vm::stack`](super::vm::Vm::stack).
+    pub fn watch_lines(&mut self) {
+        // SAFETY: the state is live, and belongs to a `Vm`.
+        unsafe { vm::set_hook(self.state, ffi::LUA_MASKLINE) }
+    }
+
+    pub(super) fn state(&self) -> *mut lua_State {
+        self.state
     }
 }

@@ -32,8 +32,14 @@ fn shown(frame: &Frame) -> String {
 
 fn run_in(interpreter: &mut Interpreter, host: &mut Echo, code: &str) -> String {
     let callable = interpreter.compile(code.as_bytes()).unwrap();
-    let invocation =
-        Invocation { callable, name: b"x", keys: &[b"k"], arguments: &[], through_globals: true };
+    let invocation = Invocation {
+        callable,
+        name: b"x",
+        keys: &[b"k"],
+        arguments: &[],
+        through_globals: true,
+        debugged_source: None,
+    };
     let mut reply = Reply::default();
     interpreter.run(&invocation, host, &mut reply);
     shown(&Frame::parse(reply.bytes()).unwrap().unwrap().0)

@@ -17,7 +17,7 @@ use std::ptr::{self, NonNull};
 use mlua_sys::{self as ffi, lua_State};
 
 use super::stack::Stack;
-use super::{Host, Locals};
+use super::{Host, Locals, debugger};
 
 /// How many instructions run between two calls of [`Host::interruption`].
 const PULSE_INSTRUCTIONS: c_int = 100_000;
@@ -96,7 +96,7 @@ impl Vm {
         // SAFETY: the state is live, and `&mut self` shows that nothing runs on it or borrows from it.
         unsafe {
             ffi::lua_settop(self.state, 0);
-            ffi::lua_sethook(self.state, Some(pulse), ffi::LUA_MASKCOUNT, PULSE_INSTRUCTIONS);
+            set_hook(self.state, 0);
             Stack::new(self.state, self.shared.as_ref())
         }
     }
@@ -232,8 +232,22 @@ pub(super) unsafe extern "C-unwind" fn guard_trampoline(state: *mut lua_State) -
     }
 }
 
-unsafe extern "C-unwind" fn pulse(state: *mut lua_State, _: *mut ffi::lua_Debug) {
+/// Has [`pulse`] called every so many instructions, and at the events in `mask`.
+///
+/// # Safety
+/// `state` must belong to a [`Vm`].
+pub(super) unsafe fn set_hook(state: *mut lua_State, mask: c_int) {
+    // SAFETY: the caller has promised a live state.
+    unsafe { ffi::lua_sethook(state, Some(pulse), ffi::LUA_MASKCOUNT | mask, PULSE_INSTRUCTIONS) };
+}
+
+unsafe extern "C-unwind" fn pulse(state: *mut lua_State, event: *mut ffi::lua_Debug) {
+    // SAFETY: Lua passes a valid record.
+    let is_new_line = unsafe { (*event).event } == ffi::LUA_HOOKLINE;
     let check = |stack: &mut Stack| {
+        if is_new_line {
+            return debugger::before_line(stack);
+        }
         let Some(reason) = stack.host().interruption() else { return Ok(()) };
         // Failing at every instruction from now on means that no `pcall` can keep the script alive.
         // SAFETY: the state is live, and a hook may be changed from inside a hook.
