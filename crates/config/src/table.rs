@@ -25,7 +25,6 @@ const HIDDEN: Flags = Flags::HIDDEN;
 
 const INT: i64 = i32::MAX as i64;
 const LONG: i64 = i64::MAX;
-const KB: u64 = 1 << 10;
 const MB: u64 = 1 << 20;
 const HUGE: u64 = i64::MAX as u64;
 
