@@ -1,9 +1,11 @@
 //! DUMP and RESTORE, and the engine's settings for reading and writing values.
 
+use std::borrow::Cow;
+
 use redoubt_persistence::rdb::ReadOptions;
 use redoubt_persistence::{WriteOptions, dump};
-use redoubt_store::Entry;
 use redoubt_store::stream::ChunkLimits;
+use redoubt_store::{Entry, Hash};
 
 use crate::prelude::*;
 use crate::{Engine, Freeing};
@@ -131,10 +133,34 @@ fn restore(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     };
     cx.db_mut().update_usage(place, |_| usage.unwrap_or(clock.fresh()));
     cx.changed(key, Class::GENERIC, "restore");
-    if let Some(expiry) = expiry.filter(|_| !terms.is_absolute).map(|time| time.to_string()) {
-        cx.propagate(&[&args[..2], &[expiry.as_bytes()], &args[3..], &[b"ABSTTL"]].concat());
+    let is_relative = expiry.is_some() && !terms.is_absolute;
+    if cx.wants_effects() && (is_relative || !dump::is_portable(args[3])) {
+        let entry = cx.db().at(place).clone();
+        propagate_portably(cx, args, entry);
     }
     Ok(())
+}
+
+/// States a RESTORE with an absolute expiry, and with a payload that every peer reads. No version of a
+/// payload carries field expiry to both Redis and Valkey, so that follows as commands.
+fn propagate_portably(cx: &mut Context<'_>, args: &Args<'_>, entry: Entry) {
+    let (key, limits) = (args[1], cx.limits());
+    let fields = entry.get::<Hash>().filter(|hash| hash.next_expiry().is_some());
+    let expiring =
+        || fields.iter().flat_map(|hash| hash.iter()).filter_map(|field| Some((field.name, field.expiry?)));
+    let portable = match fields.cloned() {
+        Some(mut plain) => {
+            expiring().for_each(|(name, _)| _ = plain.set_expiry(name, None, &limits));
+            Cow::Owned(payload(cx, &Entry::new(key, plain, None)))
+        }
+        None if dump::is_portable(args[3]) => Cow::Borrowed(args[3]),
+        None => Cow::Owned(payload(cx, &entry)),
+    };
+    let expiry = entry.expiry().unwrap_or(0).to_string();
+    cx.propagate(&[&args[..2], &[expiry.as_bytes(), &portable], &args[4..], &[b"ABSTTL"]].concat());
+    for (name, expiry) in expiring() {
+        cx.propagate(&[b"HPEXPIREAT", key, expiry.to_string().as_bytes(), b"FIELDS", b"1", name]);
+    }
 }
 
 #[cfg(test)]

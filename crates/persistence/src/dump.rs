@@ -59,6 +59,12 @@ pub fn deserialize(payload: &[u8], key: &[u8], options: &ReadOptions) -> Result<
     Ok(entry)
 }
 
+/// Whether every supported peer restores `payload`.
+pub fn is_portable(payload: &[u8]) -> bool {
+    let number = payload.len().checked_sub(10).map(|at| u16::from_le_bytes([payload[at], payload[at + 1]]));
+    number.is_some_and(|number| number <= Version::COMMON.number())
+}
+
 /// A payload that holds the source code of function libraries.
 pub fn serialize_functions<C: AsRef<[u8]>>(libraries: impl IntoIterator<Item = C>) -> Vec<u8> {
     seal(Version::COMMON, true, |out| {

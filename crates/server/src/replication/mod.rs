@@ -87,7 +87,7 @@ impl Replication {
         let is_replica = !self.machine.is_primary();
         if std::mem::replace(&mut engine.status.is_replica, is_replica) != is_replica {
             engine.effects.forget_selection();
-            if is_replica {
+            if is_replica && self.has_started {
                 self.changes_at_demotion =
                     Some(engine.changes.wrapping_sub(engine.effects.is_mid_unit().into()));
                 self.waiters.dismiss_all_blocked(engine);
@@ -187,8 +187,8 @@ impl Part for Replication {
         if let Some(Endpoint { host, port }) = &engine.config.replicaof {
             part.machine.follow(engine.clock.uptime(), Address::new(host, *port));
         }
-        part.has_started = true;
         part.align(engine);
+        part.has_started = true;
     }
 
     fn turn(shell: &mut Shell, engine: &mut Engine) {

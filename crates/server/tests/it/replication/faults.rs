@@ -52,9 +52,10 @@ fn a_failed_full_sync_leaves_the_old_data_served_and_on_disk() {
     let whole = rdb();
     let mut corrupt = whole.clone();
     *corrupt.last_mut().unwrap() ^= 1;
-    let too_new = [b"REDIS0099", &whole[9..]].concat();
+    let unknown_type = 99;
+    let too_new = [&b"REDIS0099"[..], &[unknown_type], &whole[10..]].concat();
     for (sent, cause) in
-        [(&whole[..whole.len() / 2], "cut short"), (&corrupt, "checksum"), (&too_new, "version")]
+        [(&whole[..whole.len() / 2], "cut short"), (&corrupt, "CRC error"), (&too_new, "version")]
     {
         let mut replica = ours().set("appendonly", "yes").start();
         replica.client().ok("SET old data");

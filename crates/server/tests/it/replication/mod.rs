@@ -67,7 +67,7 @@ fn write_randomly(
     client: &mut Client,
     commands: &mut RandomCommands,
     steps: usize,
-    skips: fn(&Call) -> bool,
+    skips: impl Fn(&Call) -> bool,
 ) {
     client.pipeline(commands.take(steps).flatten().filter(|call| !skips(call)).map(|call| call.words));
 }

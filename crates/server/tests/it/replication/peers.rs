@@ -20,6 +20,7 @@ const EVERY_TYPE: &[&str] = &[
     "XADD stream * field value",
     "XGROUP CREATE stream group 0",
     "XREADGROUP GROUP group consumer STREAMS stream >",
+    "XAUTOCLAIM stream group heir 0 0",
     r#"FUNCTION LOAD REPLACE "\x23!lua name=copied\nredis.register_function('copied', function() return 1 end)""#,
 ];
 
@@ -30,15 +31,21 @@ fn write_every_type(client: &mut Client, db: usize) {
     }
 }
 
-fn sets_field_expiry(call: &Call) -> bool {
-    let name = call.words[0].to_ascii_uppercase();
-    matches!(&name[..], b"HEXPIRE" | b"HPEXPIRE" | b"HEXPIREAT" | b"HPEXPIREAT" | b"HGETEX" | b"HSETEX")
+const SETS_FIELD_EXPIRY: &[&str] = &["HEXPIRE", "HPEXPIRE", "HEXPIREAT", "HPEXPIREAT", "HGETEX", "HSETEX"];
+/// When these deliver nothing, the peers create a consumer without telling their replicas, even their own.
+const CREATES_CONSUMERS: &[&str] = &["XCLAIM", "XAUTOCLAIM", "XREADGROUP"];
+
+fn is_one_of(call: &Call, names: &[&str]) -> bool {
+    names.iter().any(|name| call.words[0].eq_ignore_ascii_case(name.as_bytes()))
 }
 
 /// Copies by a full sync, by the stream, and by a partial resync after a dropped link.
 fn copies_and_resumes(primary: Program, replica: Program) {
     let lacks_field_expiry = [primary, replica].contains(&Program::Redis7);
-    let skips = if lacks_field_expiry { sets_field_expiry } else { |_: &Call| false };
+    let skips = move |call: &Call| {
+        (lacks_field_expiry && is_one_of(call, SETS_FIELD_EXPIRY))
+            || (primary != Program::Redoubt && is_one_of(call, CREATES_CONSUMERS))
+    };
     let primary = Server::builder(primary).set("repl-backlog-size", "16mb").start();
     let (mut client, mut random_client) = (primary.client(), primary.client());
     let mut commands = RandomCommands::new(6);
@@ -106,6 +113,17 @@ fn a_snapshot_of_known_length_works_both_ways() {
         write_every_type(&mut primary.client(), 2);
         assert_copies(&primary, &replica);
     }
+}
+
+#[test]
+fn a_payload_restored_from_a_newer_redis_reaches_older_replicas() {
+    let (source, primary) = (Server::start(Program::Redis8), ours().start());
+    let replica = start_replica(Server::builder(Program::Redis7), &primary);
+    source.client().integer("SADD set a b");
+    let payload = source.client().run("DUMP set");
+    primary.client().call(&[b"RESTORE", &b"set"[..], b"0", payload.as_bytes().unwrap()]);
+    await_sync(&primary, &replica);
+    assert_eq!(replica.client().integer("SCARD set"), 2);
 }
 
 #[test]
