@@ -10,6 +10,7 @@ mod lines;
 mod load;
 mod no_effect;
 mod passwords;
+mod peers;
 mod rewrite;
 mod table;
 mod values;

@@ -41,8 +41,6 @@ impl Shape {
     }
 }
 
-const NO_TLS: Shape =
-    Refused("this server does not speak TLS, and will not fall back to plain text; remove the directive");
 const NO_RDMA: Shape = Refused("this server does not speak RDMA; remove the directive");
 const NO_MODULES: Shape = Refused("this server does not load modules; remove the directive");
 
@@ -88,7 +86,6 @@ const LIVE: &[Row] = &[
     ("list-compress-depth", "0", Number),
     ("loading-process-events-interval-bytes", "2097152", Number),
     ("locale-collate", "", Words),
-    ("log-format", "legacy", Words),
     ("log-timestamp-format", "legacy", Words),
     ("max-new-connections-per-cycle", "10", Number),
     ("max-new-tls-connections-per-cycle", "1", Number),
@@ -110,23 +107,12 @@ const LIVE: &[Row] = &[
     ("slot-migration-max-failover-repl-bytes", "0", Number),
     ("stream-idmp-duration", "100", Number),
     ("stream-idmp-maxsize", "100", Number),
-    ("tls-auth-clients", "yes", Words),
     ("tls-auth-clients-user", "off", Words),
     ("tls-auto-reload-interval", "0", Number),
-    ("tls-ca-cert-dir", "", Words),
-    ("tls-ca-cert-file", "", Words),
-    ("tls-cert-file", "", Words),
     ("tls-ciphers", "", Words),
     ("tls-ciphersuites", "", Words),
-    ("tls-client-cert-file", "", Words),
-    ("tls-client-key-file", "", Words),
-    ("tls-cluster", "no", NO_TLS),
     ("tls-dh-params-file", "", Words),
-    ("tls-key-file", "", Words),
-    ("tls-port", "0", NO_TLS),
     ("tls-prefer-server-ciphers", "no", YesNo),
-    ("tls-protocols", "", Words),
-    ("tls-replication", "no", NO_TLS),
     ("tls-session-cache-size", "20480", Number),
     ("tls-session-cache-timeout", "300", Number),
     ("tls-session-caching", "yes", YesNo),

@@ -96,6 +96,7 @@ directives! {
     daemonize: bool = "no", Bool, RESTART;
     pidfile: String = "", Text, RESTART;
     loglevel: LogLevel = "notice", Choice, LIVE;
+    log_format: LogFormat = "legacy", Choice, LIVE;
     /// Empty means standard output.
     logfile: String = "", Text, RESTART;
     databases: usize = "16", Int(1, INT), RESTART;
@@ -133,6 +134,22 @@ directives! {
     acl_pubsub_default: ChannelsDefault = "resetchannels", Choice, LIVE;
     enable_protected_configs: Gate = "no", Choice, RESTART;
     enable_debug_command: Gate = "no", Choice, RESTART;
+
+    // TLS
+    /// 0 turns it off.
+    tls_port: u16 = "0", Int(0, 65535), LIVE;
+    tls_cert_file: String = "", Text, LIVE;
+    tls_key_file: String = "", Text, LIVE;
+    /// What this node shows when it dials; empty means the same as when it is dialled.
+    tls_client_cert_file: String = "", Text, LIVE;
+    tls_client_key_file: String = "", Text, LIVE;
+    tls_ca_cert_file: String = "", Text, LIVE;
+    tls_ca_cert_dir: String = "", Text, LIVE;
+    tls_auth_clients: TlsClientAuth = "yes", Choice, LIVE;
+    /// Empty means `TLSv1.2 TLSv1.3`.
+    tls_protocols: String = "", Text, LIVE;
+    tls_replication: bool = "no", Bool, LIVE;
+    tls_cluster: bool = "no", Bool, LIVE;
 
     // Memory
     /// 0 is no limit.

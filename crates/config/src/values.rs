@@ -59,12 +59,16 @@ choices! {
     SentinelSupervised { Auto = "auto", Yes = "yes", No = "no" }
     /// The least important messages that are logged.
     LogLevel { Notice = "notice", Debug = "debug", Verbose = "verbose", Warning = "warning", Nothing = "nothing" }
+    /// How lines of the log are written: as Redis writes them, or for a machine to read.
+    LogFormat { Legacy = "legacy", Json = "json", Logfmt = "logfmt" }
     /// When the append-only file is synced to disk.
     AppendFsync { EverySec = "everysec", Always = "always", No = "no" }
     /// Who may use a dangerous feature: nobody, anybody, or clients on this machine.
     Gate { No = "no", Yes = "yes", Local = "local" }
     /// How `oom-score-adj-values` applies: not at all, on top of the inherited score (`yes` too), or in its place.
     OomScoreMode { No = "no", Yes = "yes", Relative = "relative", Absolute = "absolute" }
+    /// Whether a TLS client has to show a certificate. With `optional`, one that it shows must be valid.
+    TlsClientAuth { Yes = "yes", No = "no", Optional = "optional" }
     /// The channels that a new user may use.
     ChannelsDefault { ResetChannels = "resetchannels", AllChannels = "allchannels" }
     /// Whose snapshot format holds hashes with field expiry.

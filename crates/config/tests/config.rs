@@ -71,7 +71,7 @@ fn a_bad_line_is_reported_with_its_place_and_remedy_but_no_secret() {
         ("port 6379 # the usual", "a comment needs a line of its own"),
         ("port 65536", "between 0 and 65535"),
         ("maxmemory 99999999999999gb", "must be a memory value"),
-        ("tls-port 6380", "TLS"),
+        ("rdma-port 6380", "RDMA"),
         ("loadmodule /lib/search.so", "does not load modules"),
         ("sentinel monitor a 127.0.0.1 6379 2", "add --sentinel"),
         ("include redis.conf", "include itself"),
@@ -109,8 +109,8 @@ fn the_command_line_overrides_the_file() {
 
 #[test]
 fn directives_without_effect_are_remembered_and_listed_once() {
-    let config = load("io-threads 2\nio-threads 4\nslave-lazy-flush YES\ntls-port 0").unwrap();
-    assert_eq!(config.given_without_effect(), ["io-threads", "replica-lazy-flush", "tls-port"]);
+    let config = load("io-threads 2\nio-threads 4\nslave-lazy-flush YES\nrdma-port 0").unwrap();
+    assert_eq!(config.given_without_effect(), ["io-threads", "rdma-port", "replica-lazy-flush"]);
     assert_eq!(config.get(b"IO-thread?"), [("io-threads", b"4".to_vec())]);
     assert_eq!(value(&config, "replica-lazy-flush"), "yes");
 }

@@ -1,7 +1,7 @@
 //! The shell's answers to what the engine asks of its host.
 
 use redoubt_commands::{Admission, ClientId, ConfigRefusal, Engine, Fields, Host, Request, Section};
-use redoubt_config::{Config, ExtraLines};
+use redoubt_config::{Config, Directive, ExtraLines};
 
 use crate::part::{Part, for_each_part};
 use crate::shell::Shell;
@@ -19,8 +19,16 @@ impl Host for Shell {
         let refusal = |directive| {
             move |reason: crate::shell::StartError| ConfigRefusal { directive, reason: reason.to_string() }
         };
-        logging::set_level(config.loglevel);
+        logging::configure(config);
         self.links.configure(config);
+        if let Some(directive) =
+            config.differences(old).map(Directive::name).find(|name| name.starts_with("tls-"))
+        {
+            self.links.tls.configure(config).map_err(|reason| ConfigRefusal {
+                directive,
+                reason: format!("Unable to update TLS configuration: {reason}"),
+            })?;
+        }
         if config.dir != old.dir {
             process::enter_dir(config).map_err(refusal("dir"))?;
         }
@@ -30,10 +38,13 @@ impl Host for Shell {
                 reason: format!("The operating system is not able to handle the specified number of clients, try with {room}"),
             })?;
         }
-        if (config.port, &config.bind) != (old.port, &old.bind) {
-            let (directive, reason) = match config.port == old.port {
-                true => ("bind", "Failed to bind to specified addresses."),
-                false => ("port", "Unable to listen on this port. Check server logs."),
+        if (config.port, config.tls_port, &config.bind) != (old.port, old.tls_port, &old.bind) {
+            let (directive, reason) = match (config.bind == old.bind, config.port == old.port) {
+                (false, _) => ("bind", "Failed to bind to specified addresses."),
+                (_, same_port) => (
+                    if same_port { "tls-port" } else { "port" },
+                    "Unable to listen on this port. Check server logs.",
+                ),
             };
             self.listeners.reopen_tcp(&self.poller, config).map_err(|error| {
                 log::warn!("{error}");

@@ -1,20 +1,21 @@
-//! The log, in Redis's line format: `pid:role date time level message`, in UTC.
+//! The log. By default a line is Redis's `pid:role date time level message`. Times are in UTC.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use redoubt_commands::Engine;
-use redoubt_config::{Config, LogLevel};
+use redoubt_config::{Config, LogFormat, LogLevel};
 
 use crate::shell::StartError;
 
 static LOGGER: OnceLock<Logger> = OnceLock::new();
 static ROLE: AtomicU8 = AtomicU8::new(b'M');
+static FORMAT: Mutex<LogFormat> = Mutex::new(LogFormat::Legacy);
 
 struct Logger {
     /// Opened for each line, so that it can be rotated. Standard output if absent.
@@ -28,12 +29,14 @@ pub fn start(config: &Config) -> Result<(), StartError> {
         open(path).map_err(StartError::cannot(format!("open the log file {}", path.display())))?;
     }
     _ = log::set_logger(LOGGER.get_or_init(|| Logger { file }));
-    set_level(config.loglevel);
+    configure(config);
     Ok(())
 }
 
-pub fn set_level(level: LogLevel) {
-    log::set_max_level(match level {
+/// Follows `loglevel` and `log-format`.
+pub fn configure(config: &Config) {
+    *FORMAT.lock().unwrap_or_else(PoisonError::into_inner) = config.log_format;
+    log::set_max_level(match config.loglevel {
         LogLevel::Debug => LevelFilter::Trace,
         LogLevel::Verbose => LevelFilter::Debug,
         LogLevel::Notice => LevelFilter::Info,
@@ -81,17 +84,33 @@ impl Log for Logger {
 fn format_line(time: SystemTime, level: Level, message: &str) -> String {
     let date = httpdate::fmt_http_date(time.max(UNIX_EPOCH));
     let millis = time.duration_since(UNIX_EPOCH).unwrap_or_default().subsec_millis();
-    let mark = match level {
-        Level::Error | Level::Warn => '#',
-        Level::Info => '*',
-        Level::Debug => '-',
-        Level::Trace => '.',
+    let timestamp = format!("{}.{millis:03}", &date["Mon, ".len()..date.len() - " GMT".len()]);
+    let (mark, level) = match level {
+        Level::Error | Level::Warn => ('#', "warning"),
+        Level::Info => ('*', "notice"),
+        Level::Debug => ('-', "verbose"),
+        Level::Trace => ('.', "debug"),
     };
-    let (pid, role) = (std::process::id(), char::from(ROLE.load(Relaxed)));
-    let mut line =
-        format!("{pid}:{role} {}.{millis:03} {mark} ", &date["Mon, ".len()..date.len() - " GMT".len()]);
-    for letter in message.chars() {
-        if letter.is_control() { line.extend(letter.escape_default()) } else { line.push(letter) }
-    }
+    let (letter, role) = match ROLE.load(Relaxed) {
+        b'S' => ('S', "replica"),
+        b'X' => ('X', "sentinel"),
+        _ => ('M', "primary"),
+    };
+    let pid = std::process::id();
+    let line = match *FORMAT.lock().unwrap_or_else(PoisonError::into_inner) {
+        LogFormat::Legacy => format!("{pid}:{letter} {timestamp} {mark} {}", escape_controls(message)),
+        LogFormat::Logfmt => format!("pid={pid} role={role} timestamp={timestamp:?} level={level} message={message:?}"),
+        LogFormat::Json => {
+            serde_json::json!({"pid": pid, "role": role, "timestamp": timestamp, "level": level, "message": message}).to_string()
+        }
+    };
     line + "\n"
+}
+
+fn escape_controls(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for letter in text.chars() {
+        if letter.is_control() { escaped.extend(letter.escape_default()) } else { escaped.push(letter) }
+    }
+    escaped
 }

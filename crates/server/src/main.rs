@@ -5,13 +5,15 @@
 mod cluster;
 mod event_loop;
 mod host;
+mod http;
 mod jobs;
 mod logging;
+mod metrics;
 mod net;
 mod oom_score;
 mod part;
 mod persistence;
-mod probes;
+
 mod process;
 mod replication;
 mod sentinel;

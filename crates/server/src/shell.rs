@@ -7,12 +7,12 @@ use redoubt_commands::{Context, Engine};
 use redoubt_config::LoadError;
 
 use crate::cluster::Cluster;
+use crate::http::Probes;
 use crate::jobs::Jobs;
 use crate::net::{Connections, Links, Listeners, Poller};
 use crate::oom_score::OomScore;
 use crate::part::{Part, for_each_part};
 use crate::persistence::Persistence;
-use crate::probes::Probes;
 use crate::replication::Replication;
 use crate::sentinel::Sentinel;
 use crate::shutdown::{self, Stopping};
@@ -58,13 +58,14 @@ impl Shell {
         let poller = Poller::new().map_err(cannot_poll())?;
         let jobs = Jobs::new(&poller).map_err(cannot_poll())?;
         let mut links = Links::new(&poller, &jobs, &engine.config).map_err(cannot_poll())?;
+        links.tls.configure(&engine.config).map_err(StartError::Other)?;
         shutdown::catch_signals(&jobs).map_err(StartError::cannot("catch signals"))?;
         let mut run_id = [0; 20];
         getrandom::fill(&mut run_id)
             .map_err(|error| StartError::Other(format!("cannot get random bytes: {error}")))?;
         Ok(Self {
             listeners: Listeners::open(&poller, &engine.config)?,
-            probes: Probes::start(&engine.config)?,
+            probes: Probes::start(&engine.config, jobs.mailbox())?,
             persistence: Persistence::start(engine, &mut links, &jobs)?,
             replication: Replication::start(engine, &mut links, &jobs)?,
             sentinel: Sentinel::start(engine, &mut links, &jobs)?,

@@ -13,6 +13,7 @@
 //! assert_same_data(&mut primary.client(), &mut replica.client());
 //! ```
 
+mod authority;
 mod client;
 mod cluster;
 mod differential;
@@ -28,6 +29,7 @@ mod stock_client;
 mod wait;
 mod writers;
 
+pub use authority::Authority;
 pub use client::Client;
 pub use cluster::Cluster;
 pub use differential::compare_servers;

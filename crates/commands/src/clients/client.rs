@@ -43,6 +43,7 @@ pub enum Peer {
         remote: SocketAddr,
         local: SocketAddr,
         descriptor: i32,
+        is_tls: bool,
     },
     Unix {
         path: String,

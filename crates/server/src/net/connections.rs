@@ -1,9 +1,8 @@
 //! The sockets of clients.
 
 use std::collections::VecDeque;
-use std::io::{self, IoSlice, Read, Write};
+use std::io::{self, IoSlice};
 
-use mio::net::{TcpStream, UnixStream};
 use redoubt_commands::{ClientId, Clients, Closing, Engine};
 use redoubt_resp::RequestParser;
 
@@ -11,12 +10,7 @@ use super::attempt;
 use super::input::Input;
 use super::poller::Readiness;
 use super::replies::Gate;
-
-/// A client's socket, of either family.
-pub(super) trait Socket: Read + Write + mio::event::Source {}
-
-impl Socket for TcpStream {}
-impl Socket for UnixStream {}
+use super::socket::Socket;
 
 pub(super) struct Connection {
     pub client: ClientId,
@@ -151,7 +145,7 @@ impl Connection {
         mut write: impl FnMut(&mut dyn Socket) -> io::Result<usize>,
     ) -> io::Result<usize> {
         let written = if self.readiness.write { attempt(|| write(&mut *self.socket))? } else { None };
-        self.readiness.write = written.is_some();
+        self.readiness.write = written.is_some() && !self.socket.is_buffering();
         Ok(written.unwrap_or(0))
     }
 }

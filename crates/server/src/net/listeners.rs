@@ -1,17 +1,18 @@
 //! Listening for clients, and letting them in.
 
-use std::io;
+use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 
-use mio::net::{TcpListener, UnixListener};
+use mio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use nix::errno::Errno;
 use redoubt_commands::{ClientKind, Engine, Peer};
 use redoubt_config::Config;
 use socket2::{Domain, Socket as RawSocket, Type};
 
-use super::connections::Socket;
+use super::socket::Socket;
+use super::tls::Role;
 use super::{Poller, Source, attempt, tune};
 use crate::shell::{Shell, StartError};
 
@@ -26,6 +27,7 @@ const PROTECTED: &str = "-DENIED Redoubt is running in protected mode, and the d
 /// The sockets on which clients connect.
 pub struct Listeners {
     tcp: Vec<TcpListener>,
+    tls: Vec<TcpListener>,
     unix: Option<UnixListener>,
     has_callers: bool,
     /// Whether callers were left waiting, most likely for want of file descriptors.
@@ -39,9 +41,10 @@ impl Listeners {
             .then(|| bind_unix(poller, config))
             .transpose()
             .map_err(cannot_listen)?;
-        let mut listeners = Self { tcp: Vec::new(), unix, has_callers: false, is_stalled: false };
+        let mut listeners =
+            Self { tcp: Vec::new(), tls: Vec::new(), unix, has_callers: false, is_stalled: false };
         listeners.reopen_tcp(poller, config)?;
-        if listeners.tcp.is_empty() && listeners.unix.is_none() {
+        if listeners.tcp.is_empty() && listeners.tls.is_empty() && listeners.unix.is_none() {
             return Err(StartError::Other(
                 "there is nowhere to listen: set `port` and `bind`, or `unixsocket`".into(),
             ));
@@ -49,10 +52,12 @@ impl Listeners {
         Ok(listeners)
     }
 
-    /// Listens where `bind` and `port` now say.
+    /// Listens where `bind`, `port` and `tls-port` now say.
     pub fn reopen_tcp(&mut self, poller: &Poller, config: &Config) -> Result<(), StartError> {
         self.tcp.clear();
+        self.tls.clear();
         self.tcp = watch_all(poller.registry(), config, config.port, Source::Listener)?;
+        self.tls = watch_all(poller.registry(), config, config.tls_port, Source::Listener)?;
         Ok(())
     }
 
@@ -69,19 +74,62 @@ impl Listeners {
         self.has_callers |= self.is_stalled;
     }
 
-    fn accept(&self, config: &Config) -> io::Result<Option<(Box<dyn Socket>, Peer)>> {
-        for listener in &self.tcp {
-            if let Some((stream, remote)) = attempt(|| listener.accept())? {
-                tune(&stream, config.tcp_keepalive)?;
-                let peer = Peer::Tcp { remote, local: stream.local_addr()?, descriptor: stream.as_raw_fd() };
-                return Ok(Some((Box::new(stream), peer)));
+    fn accept(&self) -> io::Result<Option<Caller>> {
+        let plain = self.tcp.iter().map(|listener| (listener, None));
+        for (listener, role) in
+            plain.chain(self.tls.iter().map(|listener| (listener, Some(Role::ServesClient))))
+        {
+            if let Some((stream, _)) = attempt(|| listener.accept())? {
+                return Ok(Some(Caller::Tcp(stream, role)));
             }
         }
         let accepted = self.unix.as_ref().map_or(Ok(None), |listener| attempt(|| listener.accept()))?;
-        Ok(accepted.map(|(stream, _)| {
-            let peer = Peer::Unix { path: config.unixsocket.clone(), descriptor: stream.as_raw_fd() };
-            (Box::new(stream) as Box<dyn Socket>, peer)
-        }))
+        Ok(accepted.map(|(stream, _)| Caller::Unix(stream)))
+    }
+}
+
+/// A connection that has just been accepted.
+enum Caller {
+    Tcp(TcpStream, Option<Role>),
+    Unix(UnixStream),
+}
+
+impl Caller {
+    fn peer(&self, config: &Config) -> io::Result<Peer> {
+        Ok(match self {
+            Self::Tcp(stream, role) => Peer::Tcp {
+                remote: stream.peer_addr()?,
+                local: stream.local_addr()?,
+                descriptor: stream.as_raw_fd(),
+                is_tls: role.is_some(),
+            },
+            Self::Unix(stream) => {
+                Peer::Unix { path: config.unixsocket.clone(), descriptor: stream.as_raw_fd() }
+            }
+        })
+    }
+
+    /// Says why it is turned away, unless that would take a handshake.
+    fn refuse(self, reason: &str) {
+        _ = match self {
+            Self::Tcp(mut stream, None) => stream.write(reason.as_bytes()),
+            Self::Unix(mut stream) => stream.write(reason.as_bytes()),
+            Self::Tcp(_, Some(_)) => return,
+        };
+    }
+
+    fn into_socket(self, shell: &Shell, config: &Config, source: Source) -> io::Result<Box<dyn Socket>> {
+        match self {
+            Self::Tcp(mut stream, role) => {
+                tune(&stream, config.tcp_keepalive)?;
+                source.watch(shell.poller.registry(), &mut stream)?;
+                shell.links.tls.wrap(stream, role)
+            }
+            Self::Unix(mut stream) => {
+                source.watch(shell.poller.registry(), &mut stream)?;
+                Ok(Box::new(stream))
+            }
+        }
     }
 }
 
@@ -92,8 +140,8 @@ pub fn accept_clients(shell: &mut Shell, engine: &mut Engine) {
     }
     let was_stalled = std::mem::replace(&mut shell.listeners.is_stalled, true);
     for _ in 0..ACCEPTS_PER_TURN {
-        match shell.listeners.accept(&engine.config) {
-            Ok(Some((socket, peer))) => admit(shell, engine, socket, peer),
+        match shell.listeners.accept() {
+            Ok(Some(caller)) => admit(shell, engine, caller),
             Ok(None) => return shell.listeners.is_stalled = false,
             Err(error) if was_stalled => return log::debug!("Still cannot accept a connection: {error}"),
             Err(error) => return log::warn!("Cannot accept a connection: {error}"),
@@ -101,21 +149,22 @@ pub fn accept_clients(shell: &mut Shell, engine: &mut Engine) {
     }
 }
 
-fn admit(shell: &mut Shell, engine: &mut Engine, mut socket: Box<dyn Socket>, peer: Peer) {
+fn admit(shell: &mut Shell, engine: &mut Engine, caller: Caller) {
+    // One that has hung up already has no address.
+    let Ok(peer) = caller.peer(&engine.config) else { return };
     let is_exposed = engine.config.protected_mode && !peer.is_local() && !engine.acl.requires_auth();
     if is_exposed || shell.connections.len() >= engine.config.maxclients {
         engine.stats.connections_rejected += 1;
-        _ = socket.write((if is_exposed { PROTECTED } else { TOO_MANY }).as_bytes());
-        return;
+        return caller.refuse(if is_exposed { PROTECTED } else { TOO_MANY });
     }
     let id = engine.connect(ClientKind::Normal, peer);
-    match Source::Client(id.slot()).watch(shell.poller.registry(), &mut socket) {
-        Ok(()) => {
+    match caller.into_socket(shell, &engine.config, Source::Client(id.slot())) {
+        Ok(socket) => {
             engine.stats.connections_received += 1;
             shell.connections.add(id, socket);
         }
         Err(error) => {
-            log::warn!("Cannot watch a new connection: {error}");
+            log::warn!("Cannot set up a new connection: {error}");
             engine.disconnect(id);
         }
     }

@@ -9,6 +9,8 @@ mod listeners;
 mod poller;
 mod replies;
 mod requests;
+mod socket;
+mod tls;
 
 use std::io;
 use std::time::Duration;

@@ -63,7 +63,7 @@ fn send(shell: &mut Shell, engine: &mut Engine, id: ClientId, safe: u64) -> bool
     }
     let mut is_over = client.closing() == Some(Closing::Now);
     let allowance = connection.gate.allowance(client, safe);
-    if allowance > 0 && !is_over {
+    if (allowance > 0 || connection.socket.is_buffering()) && !is_over {
         match connection.write(|socket| socket.write(&client.unsent()[..allowance])) {
             Ok(written) => {
                 client.mark_sent(written);
@@ -78,7 +78,9 @@ fn send(shell: &mut Shell, engine: &mut Engine, id: ClientId, safe: u64) -> bool
         }
     }
     let client = &engine.clients[id];
-    if is_over || (client.closing().is_some() && client.unsent().is_empty()) {
+    if is_over
+        || (client.closing().is_some() && client.unsent().is_empty() && !connection.socket.is_buffering())
+    {
         close(shell, engine, id);
         return false;
     }

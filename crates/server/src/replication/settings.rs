@@ -15,7 +15,7 @@ pub(super) fn of(config: &Config) -> Settings {
         announced_port: if config.replica_announce_port > 0 {
             config.replica_announce_port
         } else {
-            config.port
+            config.peer_port()
         },
         user: given(&config.masteruser),
         passwords: match config.masterauth.is_empty() {

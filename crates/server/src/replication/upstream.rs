@@ -69,7 +69,12 @@ pub(super) fn hang_up(shell: &mut Shell, engine: &mut Engine) {
 pub(super) fn admit_primary(shell: &mut Shell, engine: &mut Engine) {
     let Some(upstream) = &mut shell.replication.upstream else { return };
     let peer = shell.links.addresses(upstream.link);
-    let peer = peer.map_or(Peer::Internal, |(local, remote)| Peer::Tcp { remote, local, descriptor: -1 });
+    let peer = peer.map_or(Peer::Internal, |(local, remote)| Peer::Tcp {
+        remote,
+        local,
+        descriptor: -1,
+        is_tls: engine.config.peers_use_tls(),
+    });
     let client = engine.connect(ClientKind::Primary, peer);
     engine.clients[client].db = shell.replication.stream_db;
     upstream.applier = Some(Applier::new(client));

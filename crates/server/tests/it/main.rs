@@ -1,9 +1,11 @@
 //! Tests of real server processes, in one binary so that it is linked once.
 
 mod configuration;
+mod observability;
 mod persistence;
 mod replication;
 mod same_as_redis;
 mod scripting;
 mod serving;
 mod stock_clients;
+mod tls;

@@ -1,9 +1,6 @@
 //! Connections, the protocol and the process itself.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
-
-use redoubt_testkit::{Ports, Program, Server, wait_until};
+use redoubt_testkit::{Program, Server, wait_until};
 
 #[test]
 fn requests_run_in_order_however_they_are_cut() {
@@ -51,17 +48,6 @@ fn a_client_past_maxclients_is_told_so() {
 }
 
 #[test]
-fn the_probes_answer_and_sigterm_ends_the_server_cleanly() {
-    let port = Ports::claim(1);
-    let mut server = Server::builder(Program::Redoubt).set("http-port", port.first()).start();
-    let status_of = |path: &str| {
-        let mut stream = TcpStream::connect(("127.0.0.1", port.first())).unwrap();
-        write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
-        let mut response = String::new();
-        stream.read_to_string(&mut response).unwrap();
-        response.split(' ').nth(1).unwrap().to_owned()
-    };
-    wait_until("readiness", || status_of("/readyz") == "200");
-    assert_eq!([status_of("/livez"), status_of("/other")], ["200", "404"]);
-    assert!(server.stop().success());
+fn sigterm_ends_the_server_cleanly() {
+    assert!(Server::start(Program::Redoubt).stop().success());
 }

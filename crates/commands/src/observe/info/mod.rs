@@ -74,22 +74,27 @@ impl Section {
 
 fn info(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     let wanted: &[&[u8]] = if args.len() > 1 { &args[1..] } else { &[b"default"] };
-    let mut fields = Fields::default();
-    for (section, heading) in SECTIONS {
-        if section.exists(cx.engine.config.sources.sentinel_mode)
-            && wanted.iter().any(|word| section.is_named_by(heading, word))
-        {
-            let gap = if fields.0.is_empty() { "" } else { "\r\n" };
-            fields.0 += &format!("{gap}# {heading}\r\n");
-            sections::write(cx.engine, section, &mut fields);
-            cx.host.info(cx.engine, section, &mut fields);
-        }
-    }
-    reply.text(fields.0);
+    reply.text(cx.engine.info(cx.host, wanted));
     Ok(())
 }
 
 impl Engine {
+    /// The text of the sections that `wanted` names, as INFO's arguments do.
+    pub fn info(&mut self, host: &mut dyn Host, wanted: &[&[u8]]) -> String {
+        let mut fields = Fields::default();
+        for (section, heading) in SECTIONS {
+            if section.exists(self.config.sources.sentinel_mode)
+                && wanted.iter().any(|word| section.is_named_by(heading, word))
+            {
+                let gap = if fields.0.is_empty() { "" } else { "\r\n" };
+                fields.0 += &format!("{gap}# {heading}\r\n");
+                sections::write(self, section, &mut fields);
+                host.info(self, section, &mut fields);
+            }
+        }
+        fields.0
+    }
+
     /// Zeroes the counters that INFO reports.
     pub fn reset_statistics(&mut self, host: &mut dyn Host) {
         self.stats = Stats::new(&self.table);

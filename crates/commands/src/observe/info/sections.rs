@@ -41,7 +41,7 @@ fn server(engine: &Engine, fields: &mut Fields) {
     fields.add("redoubt_version", VERSION);
     fields.add("redis_mode", engine.mode());
     fields.add("arch_bits", usize::BITS);
-    fields.add("tcp_port", config.port);
+    fields.add("tcp_port", if config.port == 0 { config.tls_port } else { config.port });
     fields.add("server_time_usec", engine.clock.wall().as_micros());
     fields.add("uptime_in_seconds", uptime);
     fields.add("uptime_in_days", uptime / 86_400);

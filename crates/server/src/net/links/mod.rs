@@ -19,6 +19,8 @@ pub use serve::serve_links;
 
 use super::listeners::watch_all;
 use super::poller::Readiness;
+use super::socket::Socket;
+use super::tls::Tls;
 use super::{Poller, Source, attempt};
 use crate::jobs::{Jobs, Mailbox};
 use crate::shell::{Shell, StartError};
@@ -50,7 +52,7 @@ enum State {
     },
     /// With the addresses to try should this one fail.
     Dialling(TcpStream, Vec<SocketAddr>),
-    Open(TcpStream),
+    Open(Box<dyn Socket>),
     Listening(Vec<TcpListener>),
     /// Its part has yet to hear of it.
     Failed(io::Error),
@@ -66,6 +68,9 @@ struct Link {
 
 /// All links.
 pub struct Links {
+    /// Clients' connections use it too.
+    pub tls: Tls,
+    uses_tls: bool,
     links: HashMap<LinkId, Link>,
     last_id: usize,
     /// The links that may have an event, and those that may have something to write.
@@ -83,6 +88,8 @@ pub struct Links {
 impl Links {
     pub fn new(poller: &Poller, jobs: &Jobs, config: &Config) -> io::Result<Self> {
         let mut links = Self {
+            tls: Tls::default(),
+            uses_tls: false,
             links: HashMap::default(),
             last_id: 0,
             active: BTreeSet::new(),
@@ -99,6 +106,7 @@ impl Links {
     }
 
     pub fn configure(&mut self, config: &Config) {
+        self.uses_tls = config.peers_use_tls();
         (self.source, self.keepalive) = (config.bind_source_addr.parse().ok(), config.tcp_keepalive);
     }
 
@@ -144,7 +152,7 @@ impl Links {
     /// The local and the remote address of a connected link.
     pub fn addresses(&self, id: LinkId) -> Option<(SocketAddr, SocketAddr)> {
         let State::Open(stream) = &self.links.get(&id)?.state else { return None };
-        stream.local_addr().ok().zip(stream.peer_addr().ok())
+        stream.tcp()?.local_addr().ok().zip(stream.tcp()?.peer_addr().ok())
     }
 
     /// Takes note of what the poller says about a link.
@@ -152,7 +160,7 @@ impl Links {
         if let Some(link) = self.links.get_mut(&id) {
             link.readiness.add(news);
             self.active.insert(id);
-            self.unflushed.extend((!link.output.is_empty()).then_some(id));
+            self.unflushed.insert(id);
         }
     }
 
@@ -200,7 +208,7 @@ impl Link {
         let queued = self.output.len();
         while let State::Open(stream) = &mut self.state
             && self.readiness.write
-            && !self.output.is_empty()
+            && (!self.output.is_empty() || stream.is_buffering())
         {
             match attempt(|| stream.write(self.output.as_slices().0)) {
                 Ok(Some(written)) => drop(self.output.drain(..written)),

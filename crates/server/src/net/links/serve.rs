@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use redoubt_commands::Engine;
 
 use super::{LinkEvent, LinkHandler, LinkId, Links, Source, State};
+use crate::net::tls::Role;
 use crate::net::{attempt, tune};
 use crate::shell::Shell;
 
@@ -86,7 +87,10 @@ impl Links {
             Some(error) => self.try_next(id, others, error),
             None if is_looped => self.try_next(id, others, io::ErrorKind::ConnectionRefused.into()),
             None => {
-                link.state = State::Open(stream);
+                link.state = match self.tls.wrap(stream, self.uses_tls.then_some(Role::Dials)) {
+                    Ok(socket) => State::Open(socket),
+                    Err(error) => return Some(Step::Failed(error)),
+                };
                 self.active.insert(id);
                 self.unflushed.insert(id);
                 return Some(Step::Connected);
@@ -102,7 +106,8 @@ impl Links {
         let watched = called.and_then(|(mut stream, _)| {
             self.active.insert(id);
             tune(&stream, self.keepalive)?;
-            Source::Link(caller).watch(&self.registry, &mut stream).map(|()| stream)
+            Source::Link(caller).watch(&self.registry, &mut stream)?;
+            self.tls.wrap(stream, self.uses_tls.then_some(Role::ServesPeer))
         });
         let stream =
             watched.inspect_err(|error| log::debug!("Cannot accept a peer's connection: {error}")).ok()?;
