@@ -48,7 +48,11 @@ async fn main() -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("redoubt-operator: {error}");
+            let cause = std::iter::successors(error.source(), |&cause| cause.source()).last();
+            eprintln!(
+                "redoubt-operator: {error}{}",
+                cause.map(|cause| format!(": {cause}")).unwrap_or_default()
+            );
             ExitCode::FAILURE
         }
     }

@@ -44,7 +44,8 @@ impl Actor<'_> {
         };
         let password = match read("password") {
             Some(password) => password,
-            None if is_generated && !self.want.paused => {
+            None if self.want.paused => return Ok(()),
+            None if is_generated => {
                 let password = passwords.0.first().cloned().unwrap_or_else(generate);
                 let manifest = Patch::Apply(manifests::secret(self.want, name, &password));
                 let applied = api.patch(name, &PatchParams::apply(MANAGER).force(), &manifest).await;
