@@ -1,5 +1,7 @@
 //! Tests that need the whole testbed.
 
+mod addresses;
+mod benchmark;
 mod libraries;
 mod nodes;
 mod operator;

@@ -40,10 +40,6 @@ impl Pod {
         self.text("/metadata/name")
     }
 
-    pub fn uid(&self) -> &str {
-        self.text("/metadata/uid")
-    }
-
     pub fn ip(&self) -> &str {
         self.text("/status/podIP")
     }
