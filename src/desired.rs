@@ -192,6 +192,7 @@ mod tests {
             (json!({"config": {"maxmemory": "plenty"}}), "maxmemory"),
             (json!({"config": {"SlaveOf": "elsewhere 6379"}}), "the operator sets"),
             (json!({"podTemplate": {"spec": {"nodeSelecter": {"a": "b"}}}}), "podTemplate.spec.nodeSelecter"),
+            (json!({"config": {"tls-port": 6380}}), "does not run servers with TLS"),
             (json!({"podTemplate": {"spec": {"containers": 3}}}), "podTemplate: invalid type"),
             (json!({"resources": {"limits": {"memory": "2GB"}}}), "resources.limits.memory"),
         ] {

@@ -56,8 +56,12 @@ impl Directives {
     /// Checks the user's directives, and lays them over the operator's `defaults`.
     pub fn check(defaults: Vec<(&str, String)>, given: Vec<(&str, String)>) -> Result<Directives, String> {
         for (name, _) in &given {
-            if OWNED.contains(&find(name)?.name()) {
+            let directive = find(name)?.name();
+            if OWNED.contains(&directive) {
                 return Err(format!("config: remove {name}, which the operator sets itself"));
+            }
+            if directive.starts_with("tls-") {
+                return Err(format!("config: remove {name}: the operator does not run servers with TLS"));
             }
         }
         let (mut config, mut checked) = (Config::default(), Directives::default());
