@@ -81,6 +81,7 @@ const FAMILIES: &[Family] = &[
     (Group::Server, scripting::DEBUG_COMMANDS),
     (Group::Server, keys::databases::COMMANDS),
     (Group::Server, observe::info::COMMANDS),
+    (Group::Server, observe::about::COMMANDS),
     (Group::Server, observe::latency::COMMANDS),
     (Group::Server, observe::memory::COMMANDS),
     (Group::Server, observe::monitor::COMMANDS),

@@ -1,5 +1,6 @@
 //! What the server tells about itself.
 
+pub(crate) mod about;
 pub mod info;
 pub mod latency;
 pub mod memory;
