@@ -162,6 +162,11 @@ directives! {
     /// Minutes.
     lfu_decay_time: u32 = "1", Int(0, INT), LIVE;
     active_expire_effort: u32 = "1", Int(1, 10), LIVE;
+    activedefrag: bool = "yes", Bool, LIVE;
+    /// Less wasted memory than this is left alone.
+    active_defrag_ignore_bytes: u64 = "8mb", Memory(1, HUGE), LIVE;
+    /// Per cent of the used memory; less waste than this is left alone.
+    active_defrag_threshold_lower: u32 = "30", Int(0, 1000), LIVE;
     lazyfree_lazy_eviction: bool = "yes", Bool, LIVE;
     lazyfree_lazy_expire: bool = "yes", Bool, LIVE;
     lazyfree_lazy_server_del: bool = "yes", Bool, LIVE;

@@ -101,6 +101,15 @@ pub fn used() -> usize {
     OWNER_BYTES.0.load(Relaxed).wrapping_add(OTHER_BYTES.0.load(Relaxed))
 }
 
+/// The bytes of memory, other than mapped files, that the kernel holds for the process. 0 if it does not say.
+pub fn resident() -> usize {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let size = status
+        .lines()
+        .find_map(|line| line.strip_prefix("RssAnon:")?.strip_suffix("kB")?.trim().parse().ok());
+    size.unwrap_or(0_usize) * 1024
+}
+
 /// The size of the block that a request for `size` bytes takes.
 #[inline]
 pub fn allocated_size(size: usize) -> usize {

@@ -2,6 +2,7 @@
 
 mod admission;
 mod clock;
+mod defrag;
 mod dispatch;
 mod effects;
 mod eviction;
@@ -66,6 +67,7 @@ pub struct Engine {
     pub(crate) pause: pause::Pause,
     pub(crate) expiry: expiry::Expiry,
     pub(crate) reaper: reaper::Reaper,
+    pub(crate) defrag: defrag::Defrag,
     eviction: eviction::Eviction,
     pub(crate) schedule: upkeep::Schedule,
     /// How many calls of `execute` are under way: a busy script or a reload makes more than one.
@@ -125,6 +127,7 @@ impl Engine {
             pause: pause::Pause::default(),
             expiry: expiry::Expiry::default(),
             reaper: reaper::Reaper::default(),
+            defrag: defrag::Defrag::default(),
             eviction: eviction::Eviction::default(),
             schedule: upkeep::Schedule::default(),
             depth: 0,

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use redoubt_store::memory;
-
 use super::{Engine, Freeing, Host};
 
 const REVIEW_PERIOD: Duration = Duration::from_secs(1);
@@ -37,6 +35,9 @@ impl Engine {
         if self.eviction.is_unfinished {
             self.make_room();
         }
+        if self.defrag.next_slice().is_some_and(|due| due <= now) {
+            self.defragment();
+        }
         self.attend_waiters(host);
         self.send_broadcasts();
         self.evict_clients();
@@ -48,7 +49,7 @@ impl Engine {
         if self.schedule.is_sweeping || self.eviction.is_unfinished {
             return Duration::ZERO;
         }
-        [self.waiters.next_attention(), self.pause.end()]
+        [self.waiters.next_attention(), self.pause.end(), self.defrag.next_slice()]
             .into_iter()
             .flatten()
             .fold(self.schedule.next_tick, Ord::min)
@@ -61,10 +62,11 @@ impl Engine {
         self.limit_tracked_keys();
         self.reaper.free_garbage(self.keyspace.take_garbage(), Freeing::Lazily);
         self.stats.sample(now);
+        self.defrag.note_use();
         if now >= self.schedule.next_review && !self.schedule.skips_reviews {
             self.schedule.next_review = now + REVIEW_PERIOD;
             self.review_clients();
-            memory::release_free_pages(false);
+            self.review_memory();
         }
     }
 }

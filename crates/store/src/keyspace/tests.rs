@@ -147,6 +147,12 @@ proptest! {
             let snapshot = &mut running[subject.rng.usize(..2)];
             match subject.rng.u8(..70) {
                 0 => subject.upheaval(),
+                2 => {
+                    let (db, mut cursor) = (subject.keyspace.db_mut(0), 0);
+                    while let next @ 1.. = db.reallocate(cursor) {
+                        cursor = next;
+                    }
+                }
                 1 => {
                     subject.keyspace.cancel_snapshot(snapshot.id);
                     *snapshot = Running::start(&mut subject);

@@ -1,4 +1,4 @@
-//! Visiting a database a little at a time: SCAN, random keys, eviction samples and expiry sweeps.
+//! Visiting a database a little at a time: SCAN, random keys, eviction samples, sweeps and defragmentation.
 
 use super::{Db, Partition};
 use crate::Entry;
@@ -104,6 +104,15 @@ impl Db {
         let examined = self.segment_mut(at).sweep(now, due);
         self.sweep_hand = self.wrapped(at.advanced(self.segment(at).end()));
         Sweep { examined, wrapped: self.sweep_hand == Position::default() }
+    }
+
+    /// Moves the entries of the segment at `cursor` to new allocations. Gives the next cursor, or 0 at the end.
+    ///
+    /// The allocator fills one page's holes after another, so a whole pass empties the pages that were sparse.
+    pub fn reallocate(&mut self, cursor: u64) -> u64 {
+        let at = self.wrapped(Position::from_cursor(cursor));
+        self.segment_mut(at).reallocate();
+        self.wrapped(at.advanced(self.segment(at).end())).cursor()
     }
 
     fn wrapped(&self, at: Position) -> Position {

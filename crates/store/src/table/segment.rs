@@ -245,6 +245,15 @@ impl Segment {
         }
     }
 
+    /// Moves the buckets and every small entry to new allocations.
+    pub(crate) fn reallocate(&mut self) {
+        self.entries().for_each(Entry::prefetch);
+        for entry in self.entries_mut().filter(|entry| entry.allocations() <= 1) {
+            entry.replace(entry.clone());
+        }
+        self.buckets = self.buckets.iter_mut().map(std::mem::take).collect();
+    }
+
     /// Divides the range in two. Tags need one more bit of each hash, so this reads every key.
     #[cold]
     pub(super) fn split(self) -> [Self; 2] {

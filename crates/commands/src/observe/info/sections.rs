@@ -84,7 +84,7 @@ fn memory(engine: &mut Engine, fields: &mut Fields) {
     fields.add("mem_not_counted_for_evict", engine.uncounted_memory());
     fields.add("mem_clients_normal", breakdown.clients);
     fields.add("mem_allocator", "mimalloc");
-    fields.flag("active_defrag_running", false);
+    fields.flag("active_defrag_running", engine.defrag.next_slice().is_some());
     fields.add("lazyfree_pending_objects", engine.reaper.pending_objects());
     fields.add("lazyfreed_objects", engine.reaper.freed_objects());
 }
