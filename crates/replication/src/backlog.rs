@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use crate::Offset;
 
-const CHUNK: usize = 32 * 1024;
+const CHUNK: usize = 16 * 1024;
 
 #[derive(Debug)]
 pub(crate) struct Backlog {

@@ -48,7 +48,7 @@ impl Replication {
             return;
         };
         let (handshake, ping) = Handshake::begin();
-        (link.phase, link.last_activity, link.legacy) = (Phase::Handshake(handshake), now, false);
+        (link.phase, link.last_activity, link.shuns_acks) = (Phase::Handshake(handshake), now, false);
         self.effects.push_back(Effect::SendToPrimary(ping));
     }
 
@@ -166,6 +166,8 @@ impl Replication {
             &mut Phase::AwaitingSnapshot(position) => match Transfer::parse(line) {
                 Some(transfer) => {
                     info!("MASTER <-> REPLICA sync: Loading DB in memory as it arrives");
+                    // After a marked snapshot, a primary sends no stream until it gets an acknowledgement.
+                    link.shuns_acks = position.is_none() && matches!(transfer, Transfer::Sized { .. });
                     (link.phase, link.received) = (Phase::Receiving(position, transfer), 0);
                     self.effects.push_back(Effect::BeginLoad);
                 }
@@ -259,7 +261,6 @@ impl Replication {
     pub fn snapshot_loaded(&mut self, now: Duration) {
         let Some(link) = &mut self.link else { return };
         let Phase::Loading(position) = link.phase else { return };
-        link.legacy = position.is_none();
         let Position { id, offset } =
             position.unwrap_or_else(|| Position { id: ReplicationId::random(&mut self.rng), offset: 0 });
         self.drop_replicas();
@@ -304,7 +305,7 @@ impl Replication {
     }
 
     fn send_ack(&mut self, now: Duration) {
-        let Some(link) = self.link.as_mut().filter(|link| link.state() == LinkState::Up && !link.legacy)
+        let Some(link) = self.link.as_mut().filter(|link| link.state() == LinkState::Up && !link.shuns_acks)
         else {
             return;
         };

@@ -175,6 +175,11 @@ impl Replication {
         if self.lagging_replicas().next().is_some() {
             self.request_acks(now);
         }
+        self.pause_writes();
+    }
+
+    /// As `start_draining`, but adds nothing to the stream, since no acknowledgement will be waited for.
+    pub fn pause_writes(&mut self) {
         self.draining = true;
     }
 

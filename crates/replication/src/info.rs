@@ -55,7 +55,6 @@ impl Replication {
         field(out, "master_link_status", if up { "up" } else { "down" });
         field(out, "master_last_io_seconds_ago", seconds_since(up.then_some(link.last_activity)));
         field(out, "master_sync_in_progress", u8::from(syncing));
-        field(out, "slave_read_repl_offset", self.offset);
         field(out, "slave_repl_offset", self.offset);
         if syncing {
             let (total, left) = match link.phase {

@@ -28,8 +28,8 @@ pub(crate) struct Link {
     pub error: Option<String>,
     /// Counts rejected passwords, and so picks the next one to try.
     pub password_attempt: usize,
-    /// Whether the primary rejected PSYNC, and so knows neither offsets nor acknowledgements.
-    pub legacy: bool,
+    /// Whether the primary may be too old for acknowledgements, and would answer them in its stream.
+    pub shuns_acks: bool,
     /// Bytes of the current snapshot so far.
     pub received: u64,
 }
@@ -108,7 +108,7 @@ impl Link {
             failures: 0,
             error: None,
             password_attempt: 0,
-            legacy: false,
+            shuns_acks: false,
             received: 0,
         }
     }

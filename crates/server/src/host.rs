@@ -59,6 +59,10 @@ impl Host for Shell {
         Ok(())
     }
 
+    fn killed_clients(&mut self, engine: &mut Engine) {
+        self.replication.cut_killed_link(&mut self.links, engine);
+    }
+
     fn config_lines(&mut self) -> Vec<ExtraLines> {
         let mut lines = Vec::new();
         for_each_part!(P => lines.extend(P::config_lines(self)));

@@ -191,6 +191,7 @@ fn kill(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     for victim in victims {
         cx.engine.close(victim, if victim == cx.id() { Closing::AfterReply } else { Closing::Now });
     }
+    cx.host.killed_clients(cx.engine);
     Ok(())
 }
 

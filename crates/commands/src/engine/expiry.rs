@@ -84,6 +84,12 @@ impl Engine {
         !is_emptied
     }
 
+    /// Deletes keys that expired while the server was down, for a moment at most. The sweep finds the rest.
+    pub fn expire_overdue_keys(&mut self) {
+        let end = self.clock.refresh() + 200 * SLICE;
+        while self.sweep() && self.clock.uptime() < end {}
+    }
+
     /// Sweeps for one slice of time. Says whether so much had expired that the next slice should follow at once.
     pub(super) fn sweep(&mut self) -> bool {
         if self.expiry.is_sweep_off || self.must_stand_still() {

@@ -55,6 +55,9 @@ pub trait Host: Any {
     /// Reports that a client published a message, for the cluster to pass on.
     fn published(&mut self, _engine: &mut Engine, _topic: Topic, _channel: &[u8], _message: &[u8]) {}
 
+    /// Reports that CLIENT KILL has marked clients as closing.
+    fn killed_clients(&mut self, _engine: &mut Engine) {}
+
     /// Reports that FLUSHALL emptied every database.
     fn flushed_all(&mut self, _engine: &mut Engine) {}
 }

@@ -81,6 +81,11 @@ impl Persistence {
         self.has_work = true;
     }
 
+    /// Whether writes outrun the disk by so much that they must wait.
+    pub fn holds_writers(&self) -> bool {
+        self.holds_writers
+    }
+
     /// The bytes that wait for the disk.
     pub fn buffered(&self, engine: &Engine) -> usize {
         self.persister.aof.queued() + self.persister.backlog(&engine.keyspace)

@@ -3,12 +3,19 @@
 use redoubt_commands::{Engine, Fields, Section};
 
 use super::Replication;
+use super::upstream::Upstream;
 
 impl Replication {
     pub(super) fn write_info(&self, engine: &Engine, section: Section, fields: &mut Fields) {
         let (machine, mut lines) = (&self.machine, String::new());
         match section {
-            Section::Replication => machine.write_info(engine.clock.uptime(), &mut lines),
+            Section::Replication => {
+                machine.write_info(engine.clock.uptime(), &mut lines);
+                if !machine.is_primary() {
+                    let unapplied = self.upstream.as_ref().map_or(0, Upstream::unapplied);
+                    lines += &format!("slave_read_repl_offset:{}", machine.offset() + unapplied as u64);
+                }
+            }
             Section::Redoubt if !engine.config.sources.sentinel_mode => machine.write_own_info(&mut lines),
             Section::Stats => {
                 let statistics = machine.statistics();

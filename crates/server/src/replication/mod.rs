@@ -50,6 +50,7 @@ pub struct Replication {
     drain: stopping::Drain,
     /// Replicated commands that returned an error.
     failed_commands: u64,
+    /// Zero until the first turn after the load.
     next_tick: Duration,
     /// Whether the loop should turn again at once.
     has_work: bool,
@@ -199,6 +200,10 @@ impl Part for Replication {
         }
         part.check_demotion(engine);
         part.changes_at_demotion = None;
+        if part.next_tick.is_zero() {
+            // Supervisors have had their say, and replicas have not yet asked for the stream.
+            engine.expire_overdue_keys();
+        }
         if now >= part.next_tick {
             part.next_tick = now + TICK;
             part.note_signs_of_life(engine);
@@ -208,7 +213,7 @@ impl Part for Replication {
         part.machine.set_synced_to_disk(now, shell.persistence.synced_offset());
         part.waiters.review(&mut part.machine, &shell.persistence, engine);
         carry_out_effects(shell, engine);
-        upstream::check_load(shell, engine);
+        upstream::advance(shell, engine);
         transfer::advance(shell, engine);
         carry_out_effects(shell, engine);
         outlet::write_all(shell, engine);

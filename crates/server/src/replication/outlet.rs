@@ -13,7 +13,7 @@ use crate::net::Connections;
 use crate::shell::Shell;
 
 /// How many pieces of the backlog one write takes.
-const PIECES: usize = 16;
+const PIECES: usize = 64;
 
 /// A replica's connection.
 pub(super) struct Outlet {

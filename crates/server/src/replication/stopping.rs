@@ -23,7 +23,11 @@ pub(super) fn await_replicas(shell: &mut Shell, engine: &mut Engine, shutdown: S
     let may_wait = engine.clock.uptime() < shutdown.deadline;
     if shell.replication.drain == Drain::NotBegun {
         shell.replication.drain = Drain::Waiting;
-        steer(shell, engine, |machine, now| machine.start_draining(now));
+        steer(
+            shell,
+            engine,
+            |machine, now| if may_wait { machine.start_draining(now) } else { machine.pause_writes() },
+        );
     }
     outlet::write_all(shell, engine);
 

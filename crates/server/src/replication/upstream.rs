@@ -6,14 +6,17 @@ use redoubt_persistence::rdb::{Loaded, ReadOptions};
 use redoubt_replication::{Address, Inbound};
 use redoubt_store::Keyspace;
 
-use super::carry_out_effects;
 use super::stream::Applier;
-use crate::net::{LinkEvent, LinkId};
+use super::{Replication, carry_out_effects};
+use crate::net::{LinkEvent, LinkId, Links};
 use crate::persistence;
 use crate::shell::Shell;
 
 /// An input buffer up to this size is kept for reuse.
 const KEPT_INPUT: usize = 512 * 1024;
+
+/// How much of a stream that has to wait is read ahead. The rest waits on the primary.
+const READ_AHEAD: usize = 8 << 20;
 
 /// One connection to the primary.
 pub(super) struct Upstream {
@@ -23,6 +26,8 @@ pub(super) struct Upstream {
     load: Option<Load>,
     /// Runs the stream, once the link is up.
     applier: Option<Applier>,
+    /// Whether the stream waits, for CLIENT PAUSE or for the disk.
+    is_held: bool,
 }
 
 struct Load {
@@ -37,15 +42,39 @@ impl Upstream {
         self.load.as_ref().is_some_and(|load| load.is_async)
     }
 
+    /// How much stream has arrived that the offset does not count yet.
+    pub fn unapplied(&self) -> usize {
+        if self.applier.is_some() { self.input.len() } else { 0 }
+    }
+
+    /// Whether we cannot take more from the primary for now.
+    fn is_behind(&self) -> bool {
+        let is_loading_slowly =
+            self.load.as_ref().is_some_and(|load| load.has_all_input || load.loader.is_full());
+        is_loading_slowly || (self.is_held && self.input.len() > READ_AHEAD)
+    }
+
     /// Learns that a client is gone, and says whether it was the primary's.
     pub fn lose_client(&mut self, client: ClientId) -> bool {
         self.applier.take_if(|applier| applier.client == client).is_some()
     }
 }
 
+impl Replication {
+    /// Closes the socket of a primary whose client was killed, even though a transaction may still be running.
+    pub fn cut_killed_link(&self, links: &mut Links, engine: &Engine) {
+        if let Some(Upstream { link, applier: Some(applier), .. }) = &self.upstream
+            && engine.clients[applier.client].closing().is_some()
+        {
+            links.close(*link);
+        }
+    }
+}
+
 pub(super) fn dial(shell: &mut Shell, primary: &Address) {
     let link = shell.links.dial(&primary.host, primary.port, on_link);
-    shell.replication.upstream = Some(Upstream { link, input: Vec::new(), load: None, applier: None });
+    shell.replication.upstream =
+        Some(Upstream { link, input: Vec::new(), load: None, applier: None, is_held: false });
 }
 
 pub(super) fn send(shell: &mut Shell, bytes: &[u8]) {
@@ -147,7 +176,8 @@ fn take(shell: &mut Shell, engine: &mut Engine, input: &[u8]) -> usize {
             consumed
         }
         (Inbound::Stream, _) => {
-            let Some(mut applier) = upstream.applier.take() else { return 0 };
+            upstream.is_held = engine.is_paused() || shell.persistence.holds_writers();
+            let Some(mut applier) = upstream.applier.take_if(|_| !upstream.is_held) else { return 0 };
             let consumed = applier.apply(shell, engine, input);
             match &mut shell.replication.upstream {
                 Some(upstream) => upstream.applier = Some(applier),
@@ -175,22 +205,27 @@ pub(super) fn begin_load(shell: &mut Shell, engine: &mut Engine) {
     }
 }
 
-/// Installs the snapshot once it is loaded, and holds the primary back while we cannot keep up.
-pub(super) fn check_load(shell: &mut Shell, engine: &mut Engine) {
+/// Goes on with whatever had to wait, and holds the primary back while we cannot keep up.
+pub(super) fn advance(shell: &mut Shell, engine: &mut Engine) {
+    finish_load(shell, engine);
+    let may_resume = !engine.is_paused() && !shell.persistence.holds_writers();
+    if may_resume
+        && shell.replication.upstream.as_mut().is_some_and(|upstream| std::mem::take(&mut upstream.is_held))
+    {
+        read(shell, engine);
+    }
+    let Some(upstream) = &shell.replication.upstream else { return };
+    shell.links.set_paused(upstream.link, upstream.is_behind());
+    if upstream.is_behind() {
+        shell.replication.machine.excuse_silence(engine.clock.uptime());
+    }
+}
+
+fn finish_load(shell: &mut Shell, engine: &mut Engine) {
     let Some(upstream) = &mut shell.replication.upstream else { return };
-    let outcome = upstream.load.as_mut().and_then(|load| {
-        load.loader.progress().set_key_delay(engine.config.key_load_delay);
-        load.loader.poll()
-    });
-    let Some(outcome) = outcome else {
-        let is_behind =
-            upstream.load.as_ref().is_some_and(|load| load.has_all_input || load.loader.is_full());
-        if is_behind {
-            shell.replication.machine.excuse_silence(engine.clock.uptime());
-        }
-        return shell.links.set_paused(upstream.link, is_behind);
-    };
-    shell.links.set_paused(upstream.link, false);
+    let Some(load) = &mut upstream.load else { return };
+    load.loader.progress().set_key_delay(engine.config.key_load_delay);
+    let Some(outcome) = load.loader.poll() else { return };
     (upstream.load, engine.status.is_loading) = (None, false);
     let installed = outcome.map_err(|error| error.to_string());
     if let Err(error) = installed.and_then(|(keyspace, loaded)| install(shell, engine, keyspace, &loaded)) {
