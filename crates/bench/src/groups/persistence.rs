@@ -23,16 +23,10 @@ const LONGEST_WAIT: Goal = Goal::AtMost(20.0);
 fn strings(lab: &Lab) -> Vec<Figure> {
     let keys = lab.count(3_000_000);
     let (mut server, load) = (lab.server().start(), overwriting(Load::set(keys, 100)));
-    let steady = fill(lab, &server, &load);
-
-    // Reading a child's memory can hold the server up, so waits are measured in a save of their own.
-    usage::forget_peak(&server);
-    let mut peak = 0.0_f64;
-    save_under(&load, &server, || peak = peak.max(usage::resident_with_children(&server)));
-    let peak = peak.max(usage::peak_resident(&server));
+    let growth = fill_and_weigh_a_save(lab, &server, &load);
     let stats = save_under(&load, &server, || ());
     vec![
-        Figure::new("Peak over steady memory in BGSAVE, 3 million values", peak / steady, Unit::Times)
+        Figure::new("Peak over steady memory in BGSAVE, 3 million values", growth, Unit::Times)
             .goal(Goal::AtMost(1.1)),
         Figure::duration("Longest wait in that BGSAVE", stats.longest_wait()).goal(LONGEST_WAIT),
         Figure::duration("Time of that BGSAVE", stats.elapsed),
@@ -43,9 +37,12 @@ fn strings(lab: &Lab) -> Vec<Figure> {
 fn sorted_set(lab: &Lab) -> Vec<Figure> {
     let request = Request::new(&format!("ZADD all @@@@@@@@ {KEY}"), Expect::Integer);
     let (server, load) = (lab.server().start(), overwriting(Load::new(lab.count(5_000_000), [request])));
-    fill(lab, &server, &load);
+    let growth = fill_and_weigh_a_save(lab, &server, &load);
     let wait = save_under(&load, &server, || ()).longest_wait();
-    vec![Figure::duration("Longest wait in BGSAVE, a sorted set of 5 million", wait).goal(LONGEST_WAIT)]
+    vec![
+        Figure::new("Peak over steady memory in BGSAVE, a sorted set of 5 million", growth, Unit::Times),
+        Figure::duration("Longest wait in the sorted set's BGSAVE", wait).goal(LONGEST_WAIT),
+    ]
 }
 
 /// Enough to keep a server busy, but so little in flight that a wait is not just a place in the queue.
@@ -53,11 +50,15 @@ fn overwriting(load: Load) -> Load {
     load.connections(8).pipeline(32)
 }
 
-/// Writes every key, overwrites for a while, and gives the memory that the server then has.
-fn fill(lab: &Lab, server: &Server, load: &Load) -> f64 {
+/// Writes every key, overwrites for a while, and gives the factor by which a save then raises memory.
+/// Reading a child's memory can hold the server up, so waits are measured in another save.
+fn fill_and_weigh_a_save(lab: &Lab, server: &Server, load: &Load) -> f64 {
     load.fill(server.address());
     load.run_for(server.address(), lab.time(Duration::from_secs(2)));
-    usage::resident(server)
+    let (steady, mut peak) = (usage::resident(server), 0.0_f64);
+    usage::forget_peak(server);
+    save_under(load, server, || peak = peak.max(usage::resident_with_children(server)));
+    peak.max(usage::peak_resident(server)) / steady
 }
 
 /// Runs `load` from just before a BGSAVE until it has succeeded, calling `sample` now and then.
