@@ -74,7 +74,8 @@ fn serve(args: Vec<OsString>) -> Result<(), StartError> {
     }
     process::fit_file_limit(&mut config);
 
-    let mut engine = Engine::new(config, &part::families())?;
+    let families = part::families(&config);
+    let mut engine = Engine::new(config, &families)?;
     let mut shell = Shell::start(&mut engine)?;
     // Tools connect as soon as they see this line.
     log::info!("The ports are open. PID: {}", std::process::id());

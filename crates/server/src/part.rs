@@ -99,8 +99,9 @@ macro_rules! for_each_part {
 pub(crate) use for_each_part;
 
 /// The commands that the server adds to the engine's.
-pub fn families() -> Vec<Family> {
+pub fn families(config: &Config) -> Vec<Family> {
     let mut families = vec![(Group::Server, shutdown::COMMANDS)];
     for_each_part!(P => families.extend(P::FAMILIES));
+    families.retain(|&(group, _)| group != Group::Sentinel || config.sources.sentinel_mode);
     families
 }

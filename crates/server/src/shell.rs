@@ -68,7 +68,7 @@ impl Shell {
             probes: Probes::start(&engine.config, jobs.mailbox())?,
             persistence: Persistence::start(engine, &mut links, &jobs)?,
             replication: Replication::start(engine, &mut links, &jobs)?,
-            sentinel: Sentinel::start(engine, &mut links, &jobs)?,
+            sentinel: Sentinel::start(engine)?,
             cluster: Cluster::start(engine, &mut links, &jobs)?,
             connections: Connections::default(),
             oom_score: OomScore::default(),

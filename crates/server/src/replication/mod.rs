@@ -190,6 +190,7 @@ impl Part for Replication {
         }
         part.align(engine);
         part.has_started = true;
+        crate::sentinel::on_data_loaded(shell, engine);
     }
 
     fn turn(shell: &mut Shell, engine: &mut Engine) {

@@ -6,6 +6,7 @@ mod persistence;
 mod replication;
 mod same_as_redis;
 mod scripting;
+mod sentinel;
 mod serving;
 mod stock_clients;
 mod tls;
