@@ -58,6 +58,10 @@ impl Engine {
             }
             return Err(refusal);
         }
+        let known = old.given_without_effect();
+        for name in self.config.given_without_effect().iter().filter(|name| !known.contains(name)) {
+            log::info!("The directive {name} is accepted but has no effect");
+        }
         self.acl.log.shorten(self.config.acllog_max_len);
         Ok(())
     }

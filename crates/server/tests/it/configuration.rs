@@ -4,6 +4,8 @@ use std::fs;
 use std::net::SocketAddr;
 use std::process::{Command, Stdio};
 
+use redoubt_config::{Config, Directive};
+use redoubt_resp::glob_match;
 use redoubt_testkit::{Client, Ports, Process, Program, Server, peer_path, wait_for};
 use tempfile::TempDir;
 
@@ -45,10 +47,44 @@ fn each_stock_redis_conf_starts_a_server() {
 
 #[test]
 fn directives_without_effect_are_listed_once_in_the_log() {
-    let builder = Server::builder(Program::Redoubt).set("io-threads", 4).set("activedefrag", "yes");
-    let log = builder.set("IO-THREADS", 2).start().log();
-    assert!(log.contains("have no effect: activedefrag, io-threads\n"), "{log}");
-    assert_eq!(log.matches("io-threads").count(), 1);
+    let builder = Server::builder(Program::Redoubt).set("io-threads", 4).set("activerehashing", "yes");
+    let server = builder.set("IO-THREADS", 2).start();
+    server.client().ok("CONFIG SET dynamic-hz no");
+    server.client().ok("CONFIG SET dynamic-hz yes activerehashing no");
+    server.wait_for_log("dynamic-hz is accepted but has no effect");
+    let log = server.log();
+    assert!(log.contains("have no effect: activerehashing, io-threads\n"), "{log}");
+    assert_eq!(["io-threads", "activerehashing", "dynamic-hz"].map(|name| log.matches(name).count()), [1; 3]);
+}
+
+#[test]
+fn the_manual_names_every_directive_that_is_not_as_in_redis() {
+    let manual = include_str!("../../../../docs/configuration.md");
+    let (with_effect, without_effect) = manual.split_once("## Directives that are refused").unwrap();
+    let names = |text: &str, name: &str| {
+        text.split('`').skip(1).step_by(2).any(|pattern| glob_match(pattern.as_bytes(), name.as_bytes()))
+    };
+    let redis = Server::start(Program::Redis8);
+    let (mut redis, defaults) = (redis.client(), Config::default());
+    // The test kit gives these a value of its own.
+    let overridden = ["bind", "port", "dir", "save", "enable-debug-command"];
+    let is_undocumented = |directive: &&Directive| {
+        let name = directive.name();
+        let theirs = redis.texts(format!("CONFIG GET {name}")).pop().map(String::into_bytes);
+        match directive.has_effect() {
+            true if names(without_effect, name) => true,
+            true => {
+                theirs != Some(directive.value(&defaults))
+                    && !names(with_effect, name)
+                    && !overridden.contains(&name)
+            }
+            false => !names(without_effect, name),
+        }
+    };
+    assert_eq!(
+        Directive::all().iter().filter(is_undocumented).map(Directive::name).collect::<Vec<_>>(),
+        [""; 0]
+    );
 }
 
 #[test]
