@@ -9,6 +9,8 @@ use super::lua::{self, Callable, Invocation, SharedInterpreter};
 use crate::prelude::*;
 use crate::{Closing, Group, Modes, Origin, Refusal, Request, Targets, acl};
 
+/// How often other clients are served while a script is busy.
+const SERVICE_INTERVAL: Duration = Duration::from_millis(2);
 const MAX_DEBUGGER_COMMAND: usize = 1 << 20;
 
 /// Which family of commands started a run, and so which can kill it.
@@ -102,8 +104,13 @@ pub(super) fn run(cx: &mut Context<'_>, job: &Job<'_>, reply: &mut Reply) -> Res
         debugged_source,
     };
     let (db, targets, limit, start) = (cx.db_index(), cx.targets, memory_limit(cx), reply.bytes().len());
+    let started = cx.engine.clock.uptime();
     let mut session = Session {
-        started: cx.engine.clock.uptime(),
+        started,
+        next_service: match cx.engine.config.busy_reply_threshold {
+            0 => Duration::MAX,
+            threshold => started + Duration::from_millis(threshold),
+        },
         is_short_of_memory: !job.declares(ScriptFlags::ALLOW_OOM) && cx.engine.is_out_of_memory,
         has_written: false,
         slot: keys.first().filter(|_| cx.engine.config.cluster_enabled).map(|key| key_slot(key)),
@@ -159,6 +166,8 @@ struct Session<'a, 'cx> {
     cx: &'a mut Context<'cx>,
     job: &'a Job<'a>,
     started: Duration,
+    /// The uptime at which other clients are next served.
+    next_service: Duration,
     /// Whether memory was above `maxmemory` at the start. What the script itself allocates does not count.
     is_short_of_memory: bool,
     has_written: bool,
@@ -170,6 +179,11 @@ struct Session<'a, 'cx> {
 
 impl lua::Host for Session<'_, '_> {
     fn call(&mut self, words: &[&[u8]], reply: &mut Reply) {
+        // Lua's own pulse counts instructions, which is too seldom for a loop of slow commands. A killed
+        // script may also get this far, if the error ended only a coroutine, and it must not write now.
+        if let Some(line) = self.attend_to_others() {
+            return reply.error(line);
+        }
         let command = self.cx.engine.table.resolve(words).ok();
         let known = command.ok_or(Error::fixed("ERR Unknown Redis command called from script"));
         match known.and_then(|command| self.admit(command, words).map(|()| command)) {
@@ -224,10 +238,8 @@ impl lua::Host for Session<'_, '_> {
     }
 
     fn interruption(&mut self) -> Option<&'static str> {
-        if !self.is_killed() && self.is_overdue() {
-            self.serve_others();
-        }
-        self.is_killed().then(|| self.job.kind.killed_error())
+        self.cx.engine.clock.refresh();
+        self.attend_to_others()
     }
 }
 
@@ -236,9 +248,14 @@ impl Session<'_, '_> {
         self.cx.engine.scripts.running.as_ref().is_some_and(|running| running.is_killed)
     }
 
-    fn is_overdue(&mut self) -> bool {
-        let threshold = Duration::from_millis(self.cx.engine.config.busy_reply_threshold);
-        !threshold.is_zero() && self.cx.engine.clock.refresh() - self.started >= threshold
+    /// Serves the other clients if that is due, and gives the error that ends the script if one has killed it.
+    fn attend_to_others(&mut self) -> Option<&'static str> {
+        let now = self.cx.engine.clock.uptime();
+        if now >= self.next_service && !self.is_killed() {
+            self.serve_others();
+            self.next_service = now + SERVICE_INTERVAL;
+        }
+        self.is_killed().then(|| self.job.kind.killed_error())
     }
 
     /// Lets the other clients learn that the server is busy, and kill the script.

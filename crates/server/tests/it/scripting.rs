@@ -96,6 +96,17 @@ fn a_busy_script_can_be_killed_only_until_it_writes() {
 }
 
 #[test]
+fn a_script_that_survives_its_kill_for_a_moment_cannot_write() {
+    let server = Server::builder(Program::Redoubt).set("busy-reply-threshold", 10).start();
+    let first =
+        "coroutine.resume(coroutine.create(function() while true do end end)) redis.call('SET', 'half', 1)";
+    let mut client = start_endless_script(&server, first);
+    server.client().ok("SCRIPT KILL");
+    assert!(client.read().as_error().unwrap().starts_with("ERR Script killed by user"));
+    assert_eq!(client.integer("DBSIZE"), 0);
+}
+
+#[test]
 fn the_debugger_steps_inspects_and_stops_at_breakpoints() {
     let server = Server::start(Program::Redoubt);
     let mut client = server.client();

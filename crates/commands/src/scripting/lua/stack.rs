@@ -380,6 +380,11 @@ impl<'a> Stack<'a> {
             self.push("attempt to load a binary chunk")?;
             return Ok(false);
         }
+        // The lexer counts in C ints.
+        if code.len() > 1 << 30 {
+            self.push("the chunk is larger than 1 GB")?;
+            return Ok(false);
+        }
         // The parser does not protect the chunk's name from the collector, so it is kept on the stack.
         self.push(name.split(|&byte| byte == 0).next().unwrap_or_default())?;
         // SAFETY: there are spare slots, the name is a string that ends in a zero byte, and loading is protected.
