@@ -87,7 +87,12 @@ impl Host for Shell {
     fn info(&mut self, engine: &mut Engine, section: Section, fields: &mut Fields) {
         process::info(section, fields);
         match section {
-            Section::Server => fields.add("run_id", &self.run_id),
+            Section::Server => {
+                fields.add("run_id", &self.run_id);
+                if let Some(stopping) = &self.stopping {
+                    fields.add("shutdown_in_milliseconds", stopping.time_left(engine).as_millis());
+                }
+            }
             Section::Redoubt => fields.flag("ready", self.is_ready(engine)),
             _ => {}
         }

@@ -47,6 +47,13 @@ pub struct Stopping {
     callers: Vec<ClientId>,
 }
 
+impl Stopping {
+    /// How much longer it may wait for peers.
+    pub fn time_left(&self, engine: &Engine) -> Duration {
+        self.shutdown.deadline.saturating_sub(engine.clock.uptime())
+    }
+}
+
 /// Turns signals into work for the main thread. A hang-up and an oversized file must not end the process.
 pub fn catch_signals(jobs: &Jobs) -> io::Result<()> {
     let (mut signals, mailbox) = (Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ])?, jobs.mailbox().clone());

@@ -100,9 +100,9 @@ fn count_and_cache(cx: &mut Context<'_>, key: &[u8]) -> Result<u64> {
         return Ok(count);
     }
     let count = registers::estimate(&sketch.registers()?);
-    // The cache is part of the string, so on a replica only the primary may fill it.
+    write_or_create(cx, key)?.0.cache_count(count);
+    // As in Redis, a replica fills the cache too, but that is no write.
     if cx.is_authority() || !cx.engine.status.is_replica {
-        write_or_create(cx, key)?.0.cache_count(count);
         cx.touch(key);
         cx.count_changes(1);
     }
