@@ -1,13 +1,28 @@
 //! The shell's answers to what the engine asks of its host.
 
-use redoubt_commands::{Admission, ClientId, ConfigRefusal, Engine, Fields, Host, Request, Section};
+use std::time::Duration;
+
+use redoubt_commands::{Admission, ClientId, ConfigRefusal, Engine, Fields, Host, Request, Section, Topic};
 use redoubt_config::{Config, Directive, ExtraLines};
 
 use crate::part::{Part, for_each_part};
 use crate::shell::Shell;
-use crate::{event_loop, logging, process};
+use crate::{cluster, event_loop, logging, process};
 
 impl Host for Shell {
+    #[inline]
+    fn route(&mut self, engine: &mut Engine, request: &Request<'_>) -> Admission {
+        cluster::route(self, engine, request)
+    }
+
+    fn charge_slot(&mut self, spent: Duration, reply_len: usize) {
+        self.cluster.charge_slot(spent, reply_len);
+    }
+
+    fn published(&mut self, _: &mut Engine, topic: Topic, channel: &[u8], message: &[u8]) {
+        cluster::publish(self, topic, channel, message);
+    }
+
     #[inline]
     fn admit(&mut self, engine: &mut Engine, request: &Request<'_>) -> Admission {
         for_each_part!(P => P::admit(self, engine, request)?);

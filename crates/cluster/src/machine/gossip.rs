@@ -27,7 +27,10 @@ impl Cluster {
     pub fn publish(&mut self, publication: Publication) {
         let audience = if publication.sharded { self.view.mates.clone() } else { self.topology.peer_ids() };
         for id in audience {
-            self.send(id, Body::Publish(publication.clone()));
+            // Always on the same one of the two links, so that messages keep their order.
+            if self.topology.get(id).is_some_and(|node| self.links.ready(node.contact.outbound).is_some()) {
+                self.send(id, Body::Publish(publication.clone()));
+            }
         }
         self.outbox.seal();
     }

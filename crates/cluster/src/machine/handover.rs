@@ -16,8 +16,6 @@ use crate::{Node, NodeId, PromotionKind, Time};
 /// How long a replica pursues a manual failover. Redis's primaries count on this value.
 pub(super) const MANUAL_TIMEOUT: Duration = Duration::from_secs(5);
 const PAUSE_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long a stopping primary looks for a successor.
-const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a stopping voter waits to be released from the set.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -62,7 +60,10 @@ struct Pause {
 }
 
 struct Stop {
-    since: Time,
+    /// When a primary gives up looking for a successor.
+    deadline: Time,
+    /// The data ends with the process, so it is worth waiting for a replica that is yet to come.
+    is_volatile: bool,
     /// Once writes have paused for a successor, they do not resume.
     paused: bool,
     ordered: Option<NodeId>,
@@ -123,18 +124,25 @@ impl Cluster {
     }
 
     /// Begins an orderly stop: a primary hands over, and a voter leaves the set. [`Effect::Stop`] follows in any case.
-    pub fn begin_stop(&mut self, now: Time) {
+    ///
+    /// A primary looks for a successor until `deadline`. If its data `is_volatile`, even a replica that is away will do.
+    pub fn begin_stop(&mut self, now: Time, deadline: Time, is_volatile: bool) {
+        if self.handover.is_stopping() {
+            return;
+        }
         self.now = now;
         self.handover.request = None;
-        self.handover.stop.get_or_insert(Stop {
-            since: now,
-            paused: false,
-            ordered: None,
-            relieved: None,
-            done: false,
-        });
+        self.handover.stop = Some(Stop { deadline, is_volatile, paused: false, ordered: None, relieved: None, done: false });
         self.publish_condition();
         self.view.stale = true;
+        self.settle();
+    }
+
+    /// The process goes on after all.
+    pub fn cancel_stop(&mut self, now: Time) {
+        self.now = now;
+        (self.handover.stop, self.vars.final_offset) = (None, None);
+        self.commit();
         self.settle();
     }
 
@@ -229,8 +237,11 @@ impl Cluster {
             let replicas = self.mates().filter(|mate| mate.is_ours() && mate.is_ok());
             replicas.filter(|mate| !mate.is_stopping() && !mate.no_failover)
         };
-        let in_charge = self.me().owns_slots() && !self.is_recovering() && candidates().next().is_some();
-        if in_charge && self.since(stop.since) < STOP_TIMEOUT {
+        let has_heirs = || self.topology.peers().any(|node| node.is_ok() && !node.is_stopping());
+        let holds_last_copy = stop.is_volatile && self.data.has_keys && self.me().wants_replica;
+        let may_get_replica = holds_last_copy && self.view.quorum_reachable && has_heirs();
+        let in_charge = self.me().owns_slots() && !self.is_recovering();
+        if in_charge && self.now < stop.deadline && (candidates().next().is_some() || may_get_replica) {
             let linked =
                 candidates().filter(|mate| mate.condition.contains(Condition::LINKED | Condition::CURRENT));
             let successor =
@@ -246,7 +257,7 @@ impl Cluster {
             let relieved = *stop.relieved.get_or_insert(self.now);
             let is_needed =
                 self.view.committed && self.view.is_voter(self.my_id()) && self.view.quorum_reachable;
-            let has_heirs = || self.topology.peers().any(|node| node.is_ok() && !node.is_stopping());
+            
             if !(is_needed && has_heirs()) || self.since(relieved) >= RELEASE_TIMEOUT {
                 stop.done = true;
                 self.outbox.push(Effect::Stop);

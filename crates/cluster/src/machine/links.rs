@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::{Cluster, Effect, TICK};
 use crate::secret::{self, Nonces, Side, Token};
+use crate::wire::DecodeError;
 use crate::{Address, LinkId, NodeId, Packet, Time};
 
 /// A dying process may still accept a dial and then reset it, so one immediate redial is not always enough.
@@ -17,6 +18,8 @@ const QUICK_REDIALS: u8 = 3;
 const STRANGER_BACKOFF: Duration = Duration::from_secs(1);
 /// The largest packet that a peer may send before it has proved the secret.
 const GREETING_LIMIT: usize = 1024;
+
+const NO_PROOF: &str = "it does not prove the deployment secret";
 
 pub(super) struct Links {
     open: BTreeMap<LinkId, Link>,
@@ -168,9 +171,18 @@ impl Cluster {
             (Stage::AwaitingChallenge, Packet::Challenge(nonce)) => self.on_challenge(id, nonce),
             (Stage::AwaitingProof(nonces), Packet::Proof(proofs)) => self.on_proof(id, &nonces, &proofs),
             (Stage::Ready, _) => self.reject(id, "it has a deployment secret, and this node has none"),
-            _ => self.reject(id, "it does not prove the deployment secret"),
+            _ => self.reject(id, NO_PROOF),
         }
         self.settle();
+    }
+
+    /// What arrived is not a packet.
+    pub fn on_garbage(&mut self, now: Time, id: LinkId, error: &DecodeError) {
+        self.now = now;
+        match error {
+            DecodeError::Length(_) if self.packet_limit(id).is_some() => self.reject(id, NO_PROOF),
+            _ => self.reject(id, &error.to_string()),
+        }
     }
 
     /// The largest packet to buffer from a link, if the peer is not yet trusted with more.

@@ -1,6 +1,6 @@
 //! Where a command on a slot must run.
 
-use super::Cluster;
+use super::{Cluster, State};
 use crate::{Node, Slot, Time};
 
 /// What a command does to its slot, and what its client has asked for.
@@ -10,7 +10,7 @@ pub struct Access {
     pub write: bool,
     /// The client was sent here by `ASK`.
     pub asking: bool,
-    /// The client accepts a replica's data (`READONLY`).
+    /// The client accepts a replica's data (`READONLY`), and the command can do without writing.
     pub stale_ok: bool,
 }
 
@@ -61,16 +61,22 @@ impl Cluster {
         let Some(owner) = topology.owner(slot) else { return Route::Unassigned };
         if access.asking && topology.importing.contains_key(&slot) {
             Route::Importing
-        } else if access.stale_ok && !access.write && self.me().primary() == Some(owner.id) {
+        } else if access.stale_ok && self.me().primary() == Some(owner.id) {
             Route::Here
         } else {
             Route::Moved(owner)
         }
     }
 
-    /// Whether a write that names no key, such as `FLUSHALL`, must wait, because it could reach a slot on hold.
-    pub fn holds_keyless_writes(&self) -> bool {
-        self.view.in_transfer.intersects(&self.view.mine)
+    /// Whether the node is down only for want of a lease, from voters that seem to be there. Commands may wait for it.
+    pub fn expects_lease(&self, now: Time) -> bool {
+        let is_covered = self.view.covered || !self.settings.require_full_coverage;
+        self.state(now) == State::Isolated && self.view.quorum_reachable && is_covered
+    }
+
+    /// Whether any slot is changing owner, so that a write that could reach any key must wait.
+    pub fn is_changing_owners(&self) -> bool {
+        !self.view.in_transfer.is_empty()
     }
 
     /// Whether `slot` is moving key by key, in either direction.

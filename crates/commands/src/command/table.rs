@@ -124,7 +124,7 @@ impl Table {
 
     /// As [`Table::resolve`], for a primary's stream or the AOF, which also use the declared names.
     #[inline]
-    pub(crate) fn resolve_replayed(&self, words: &[&[u8]]) -> Result<&'static Command> {
+    pub fn resolve_replayed(&self, words: &[&[u8]]) -> Result<&'static Command> {
         Self::descend(self.get(words[0]).or_else(|| self.declared(words[0])), words)
     }
 

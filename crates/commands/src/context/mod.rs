@@ -227,7 +227,7 @@ impl<'a> Context<'a> {
     /// Whether anything consumes effects, so that it is worth building one.
     #[inline]
     pub fn wants_effects(&self) -> bool {
-        self.engine.effects.consumers.intersects(self.targets)
+        self.engine.effects.are_wanted_for(self.targets)
     }
 
     /// States an effect of the command, in place of the command itself. It may be called several times.

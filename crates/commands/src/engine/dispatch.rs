@@ -102,9 +102,13 @@ impl Engine {
         let mut reply = std::mem::replace(&mut client.output, pushes);
         let (start, sent) = (reply.bytes().len(), std::mem::take(&mut client.sent));
 
+        let started = self.clock.uptime();
         self.depth += 1;
         let wait = Context::new(self, host, id, attempt).run(command, args, &mut reply);
         self.depth -= 1;
+        if self.config.cluster_slot_stats_enabled {
+            host.charge_slot(self.clock.uptime() - started, reply.bytes().len() - start);
+        }
 
         let wrote = self.depth == 0 && self.effects.end_unit();
         let client = &mut self.clients[id];

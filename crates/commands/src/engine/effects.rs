@@ -30,6 +30,8 @@ bitflags::bitflags! {
 pub struct Effects {
     /// Who consumes effects at present. The host keeps it; with nobody, nothing is encoded.
     pub consumers: Targets,
+    /// Whether slots are being migrated away, which needs effects even with no other consumer.
+    pub is_tapped: bool,
     batch: Batch,
     spare: Batch,
     taken: u64,
@@ -115,10 +117,15 @@ impl Effects {
         self.batch.bytes.capacity() + self.spare.bytes.capacity()
     }
 
+    #[inline]
+    pub(crate) fn are_wanted_for(&self, targets: Targets) -> bool {
+        self.consumers.intersects(targets) || self.is_tapped
+    }
+
     /// Adds the command that `encode` writes to the open unit.
     #[inline]
     pub(crate) fn emit(&mut self, db: usize, targets: Targets, encode: impl FnOnce(&mut Vec<u8>)) {
-        if !self.consumers.intersects(targets) {
+        if !self.are_wanted_for(targets) {
             return;
         }
         let bytes = &mut self.batch.bytes;

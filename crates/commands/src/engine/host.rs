@@ -1,6 +1,7 @@
 //! What the engine asks of the server around it.
 
 use std::any::Any;
+use std::time::Duration;
 
 use redoubt_config::{Config, ExtraLines};
 
@@ -15,6 +16,9 @@ pub trait Host: Any {
     fn route(&mut self, _engine: &mut Engine, _request: &Request<'_>) -> Admission {
         Ok(())
     }
+
+    /// Reports what the command that was last routed took. Told only under `cluster-slot-stats-enabled`.
+    fn charge_slot(&mut self, _spent: Duration, _reply_len: usize) {}
 
     /// Decides whether the node's state allows a command: loading, a failing disk, a replica's limits, a handover.
     fn admit(&mut self, _engine: &mut Engine, _request: &Request<'_>) -> Admission {

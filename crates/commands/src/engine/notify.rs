@@ -1,9 +1,10 @@
 //! Telling those who care that the data changed: watchers, caches, waiting clients and subscribers.
 
 use redoubt_config::KeyspaceEvents as Class;
-use redoubt_store::Keyspace;
+use redoubt_resp::encode_command;
+use redoubt_store::{Entry, Keyspace};
 
-use super::{Engine, Freeing};
+use super::{Engine, Freeing, Targets};
 use crate::ClientId;
 use crate::pubsub::Topic;
 
@@ -71,12 +72,22 @@ impl Engine {
         dbs.for_each(|db| self.disturb_all_watchers(db, db));
     }
 
-    /// Removes the keys of a cluster slot, with no effect for replicas, and gives their number.
+    /// Removes the keys of a cluster slot, without keyspace notifications, and gives their number.
     pub fn flush_slot(&mut self, slot: u16) -> usize {
-        let removed = self.keyspace.db(0).slot_len(slot);
+        const KEYS_PER_EFFECT: usize = 256;
+        let db = self.keyspace.db(0);
+        let removed = db.slot_len(slot);
+        if removed == 0 {
+            return 0;
+        }
+        if self.effects.are_wanted_for(Targets::all()) {
+            for keys in db.slot_entries(slot).map(Entry::key).collect::<Vec<_>>().chunks(KEYS_PER_EFFECT) {
+                self.effects.emit(0, Targets::all(), |out| encode_command(out, &[&[&b"UNLINK"[..]], keys].concat()));
+            }
+            self.effects.end_loose_unit();
+        }
         if !self.watchers.is_empty() || self.tracking.is_in_use() {
-            let keys: Vec<_> =
-                self.keyspace.db(0).slot_entries(slot).map(|entry| entry.key().to_vec()).collect();
+            let keys: Vec<_> = db.slot_entries(slot).map(|entry| entry.key().to_vec()).collect();
             keys.iter().for_each(|key| self.touch(0, key, None));
         }
         self.keyspace.flush_slot(slot);

@@ -98,7 +98,7 @@ impl Fleet {
                 (replication.is_paused(), "is paused"),
                 (cluster.voters() != first.voters() || !cluster.are_voters_settled(), "is changing voters"),
                 (
-                    server.supervisor.mover.migrations.is_busy() || cluster.holds_keyless_writes(),
+                    server.supervisor.mover.migrations.is_busy() || cluster.is_changing_owners(),
                     "is moving slots",
                 ),
             ];

@@ -160,7 +160,7 @@ impl Supervisor for Member {
         match input {
             Input::Deadline => self.cluster.on_deadline(now),
             Input::Saved(_) => self.cluster.on_saved(now, self.saving.take().expect("a save is under way")),
-            Input::Terminate => self.cluster.begin_stop(now),
+            Input::Terminate => self.cluster.begin_stop(now, now + Time::from_secs(10), false),
             Input::Accepted { link: socket, from, .. } => {
                 let link = self.cluster.on_accepted(now, &from.to_string(), &io.ip().to_string());
                 self.register(link, socket);
