@@ -32,7 +32,9 @@ mod tracking;
 mod transactions;
 
 pub use clients::{Client, ClientId, ClientKind, Clients, Closing, InputUsage, Modes, Peer};
-pub use command::{Access, Arity, Categories, Command, Family, Flags, Group, Handler, KeySpec, Span, Start, Table};
+pub use command::{
+    Access, Arity, Categories, Command, Family, Flags, Group, Handler, KeySpec, Span, Start, Table,
+};
 pub use context::{Context, Lookup, Origin};
 pub use engine::{
     Admission, Awaited, Batch, Clock, ConfigRefusal, Effects, Engine, Freeing, Host, Refusal, Request,

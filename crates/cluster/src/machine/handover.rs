@@ -132,7 +132,8 @@ impl Cluster {
         }
         self.now = now;
         self.handover.request = None;
-        self.handover.stop = Some(Stop { deadline, is_volatile, paused: false, ordered: None, relieved: None, done: false });
+        self.handover.stop =
+            Some(Stop { deadline, is_volatile, paused: false, ordered: None, relieved: None, done: false });
         self.publish_condition();
         self.view.stale = true;
         self.settle();
@@ -257,7 +258,7 @@ impl Cluster {
             let relieved = *stop.relieved.get_or_insert(self.now);
             let is_needed =
                 self.view.committed && self.view.is_voter(self.my_id()) && self.view.quorum_reachable;
-            
+
             if !(is_needed && has_heirs()) || self.since(relieved) >= RELEASE_TIMEOUT {
                 stop.done = true;
                 self.outbox.push(Effect::Stop);

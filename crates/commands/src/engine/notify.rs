@@ -82,7 +82,8 @@ impl Engine {
         }
         if self.effects.are_wanted_for(Targets::all()) {
             for keys in db.slot_entries(slot).map(Entry::key).collect::<Vec<_>>().chunks(KEYS_PER_EFFECT) {
-                self.effects.emit(0, Targets::all(), |out| encode_command(out, &[&[&b"UNLINK"[..]], keys].concat()));
+                self.effects
+                    .emit(0, Targets::all(), |out| encode_command(out, &[&[&b"UNLINK"[..]], keys].concat()));
             }
             self.effects.end_loose_unit();
         }

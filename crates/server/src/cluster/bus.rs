@@ -75,7 +75,9 @@ impl Bus {
         let Some(&socket) = self.sockets.get(&link) else { return true };
         let unsent = links.unsent(socket) as u64;
         if limit > 0 && unsent > limit {
-            log::warn!("Closing a cluster bus link on which {unsent} bytes wait; see cluster-link-sendbuf-limit");
+            log::warn!(
+                "Closing a cluster bus link on which {unsent} bytes wait; see cluster-link-sendbuf-limit"
+            );
             self.overflows += 1;
             self.close(links, link);
             return false;

@@ -66,7 +66,9 @@ impl Node {
             match export.send(links, id) {
                 Ok(false) => {}
                 Ok(true) => self.migrations.on_snapshot_sent(id),
-                Err(error) => self.migrations.fail(now, &mut self.machine, id, &format!("the snapshot failed: {error}")),
+                Err(error) => {
+                    self.migrations.fail(now, &mut self.machine, id, &format!("the snapshot failed: {error}"))
+                }
             }
         }
     }
@@ -93,7 +95,9 @@ impl Node {
         while let Ok(Parsed::Array { len }) = RequestParser::default().parse(rest, UNLIMITED, &mut words) {
             let mut slot = None;
             if let Ok(command) = table.resolve_replayed(&words) {
-                command.for_each_key(&words, |key, _| _ = slot.get_or_insert_with(|| Slot::of_hash(key_slot(key))));
+                command.for_each_key(&words, |key, _| {
+                    _ = slot.get_or_insert_with(|| Slot::of_hash(key_slot(key)))
+                });
             }
             slot.into_iter().for_each(|slot| self.migrations.record(slot, &rest[..len]));
             rest = &rest[len..];
@@ -108,13 +112,21 @@ pub const UNLIMITED: RequestLimits = RequestLimits::MaxBulk(usize::MAX >> 8);
 fn start_snapshot(jobs: &Jobs, engine: &mut Engine, job: &Job) -> Option<SnapshotStream> {
     let scope = Scope::Slots(job.slots.iter().map(Slot::number).collect());
     let header = Header { position: None, timestamp: None, ..crate::persistence::header(engine) };
-    SnapshotStream::start(&mut engine.keyspace, &scope, Format::Commands, header, engine.config.dir.clone(), jobs.wake())
+    SnapshotStream::start(
+        &mut engine.keyspace,
+        &scope,
+        Format::Commands,
+        header,
+        engine.config.dir.clone(),
+        jobs.wake(),
+    )
 }
 
 /// About how much memory the job's keys take, going by a few of each slot.
 fn estimate_bytes(engine: &Engine, job: &Job) -> usize {
     let db = engine.keyspace.db(0);
-    let of_slot = |slot: u16| db.slot_entries(slot).next().map_or(0, |entry| entry.memory_usage() * db.slot_len(slot));
+    let of_slot =
+        |slot: u16| db.slot_entries(slot).next().map_or(0, |entry| entry.memory_usage() * db.slot_len(slot));
     // One large key among many small ones could otherwise count many times.
     job.slots.iter().map(Slot::number).map(of_slot).sum::<usize>().min(engine.counted_memory())
 }
@@ -145,7 +157,8 @@ impl Export {
             }
             let bytes = self.unsent.as_slices().0;
             let length = bytes.len().min(CHUNK);
-            links.send(link, &command_bytes(&[&b"CLUSTER"[..], b"SYNCSLOTS", &id.to_hex(), &bytes[..length]]));
+            links
+                .send(link, &command_bytes(&[&b"CLUSTER"[..], b"SYNCSLOTS", &id.to_hex(), &bytes[..length]]));
             self.unsent.drain(..length);
             self.unanswered += 1;
         }
@@ -155,12 +168,16 @@ impl Export {
 
 fn on_event(shell: &mut Shell, engine: &mut Engine, link: LinkId, event: LinkEvent<'_>) {
     let Some(node) = &mut shell.cluster.node else { return };
-    let Some((&id, export)) = node.exports.iter_mut().find(|(_, export)| export.link == Some(link)) else { return };
+    let Some((&id, export)) = node.exports.iter_mut().find(|(_, export)| export.link == Some(link)) else {
+        return;
+    };
     let (now, migrations, machine) = (engine.clock.uptime(), &mut node.migrations, &mut node.machine);
     match event {
         LinkEvent::Accepted | LinkEvent::Connected => {}
         LinkEvent::Refused => migrations.fail(now, machine, id, "the target refused the connection"),
-        LinkEvent::Closed(error) => migrations.fail(now, machine, id, &format!("the link to the target ended: {error}")),
+        LinkEvent::Closed(error) => {
+            migrations.fail(now, machine, id, &format!("the link to the target ended: {error}"))
+        }
         LinkEvent::Data(bytes) => {
             export.input.extend_from_slice(bytes);
             while let Some(end) = export.input.iter().position(|&byte| byte == b'\n') {

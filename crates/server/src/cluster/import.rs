@@ -10,9 +10,9 @@ use redoubt_commands::prelude::*;
 use redoubt_commands::{ClientId, ClientKind, Engine, Peer};
 use redoubt_resp::{OwnedArgs, Parsed, RequestParser, key_slot};
 
+use super::Node;
 use super::commands::administer;
 use super::export::UNLIMITED;
-use super::Node;
 use crate::shell::Shell;
 
 /// The answer to a chunk that does not end a round.
@@ -49,7 +49,8 @@ pub fn sync_slots(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> R
         [chunk] => receive(cx, job, chunk),
         [source, target, slots, bytes] => {
             let slots = str::from_utf8(slots).ok().and_then(|slots| SlotSet::parse(slots, ','));
-            let ((source, target), slots) = NodeId::parse(source).zip(NodeId::parse(target)).zip(slots).ok_or(Error::SYNTAX)?;
+            let ((source, target), slots) =
+                NodeId::parse(source).zip(NodeId::parse(target)).zip(slots).ok_or(Error::SYNTAX)?;
             begin(cx, job, [source, target], slots, parse::count(bytes)?)?;
             reply.ok();
             Ok(())
@@ -58,10 +59,19 @@ pub fn sync_slots(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> R
     }
 }
 
-fn begin(cx: &mut Context<'_>, job: JobId, [source, target]: [NodeId; 2], slots: SlotSet, bytes: usize) -> Result {
+fn begin(
+    cx: &mut Context<'_>,
+    job: JobId,
+    [source, target]: [NodeId; 2],
+    slots: SlotSet,
+    bytes: usize,
+) -> Result {
     let (limit, used) = (cx.engine.config.maxmemory, cx.engine.counted_memory());
     if limit > 0 && used.saturating_add(bytes) as u64 > limit {
-        return Err(Error::with_code("OOM", format_args!("{NO_ROOM}: they take about {bytes} bytes, and {used} of {limit} are in use")));
+        return Err(Error::with_code(
+            "OOM",
+            format_args!("{NO_ROOM}: they take about {bytes} bytes, and {used} of {limit} are in use"),
+        ));
     }
     if super::commands::node(cx)?.0.machine.topology().my_id() != target {
         return Err(Error::new("another node than the target answers at its address"));
@@ -71,7 +81,8 @@ fn begin(cx: &mut Context<'_>, job: JobId, [source, target]: [NodeId; 2], slots:
     let (node, engine) = super::commands::node(cx)?;
     let runner = engine.connect(ClientKind::Replay, Peer::Internal);
     let (input, parser) = Default::default();
-    node.imports.insert(job, Import { source, runner, slots, has_begun: false, input, parser, owes_answer: false });
+    node.imports
+        .insert(job, Import { source, runner, slots, has_begun: false, input, parser, owes_answer: false });
     Ok(())
 }
 
@@ -89,8 +100,11 @@ fn receive(cx: &mut Context<'_>, job: JobId, chunk: &[u8]) -> Result {
 
 /// Runs the chunks that have arrived, and answers them.
 pub fn apply_chunks(shell: &mut Shell, engine: &mut Engine) {
-    while let Some(node) = shell.cluster.node.as_mut().filter(|node| !node.imports.is_empty() && !engine.is_paused()) {
-        let is_due = |job: &JobId, import: &mut Import| import.owes_answer && node.machine.admits_import(*job);
+    while let Some(node) =
+        shell.cluster.node.as_mut().filter(|node| !node.imports.is_empty() && !engine.is_paused())
+    {
+        let is_due =
+            |job: &JobId, import: &mut Import| import.owes_answer && node.machine.admits_import(*job);
         let Some((job, mut import)) = node.imports.extract_if(.., is_due).next() else { return };
         let outcome = import.apply(shell, engine);
 
@@ -110,7 +124,11 @@ pub fn apply_chunks(shell: &mut Shell, engine: &mut Engine) {
 
 impl Import {
     /// Runs the commands that are whole, and gives the answer for the source.
-    fn apply(&mut self, shell: &mut Shell, engine: &mut Engine) -> std::result::Result<&'static [u8], String> {
+    fn apply(
+        &mut self,
+        shell: &mut Shell,
+        engine: &mut Engine,
+    ) -> std::result::Result<&'static [u8], String> {
         if !std::mem::replace(&mut self.has_begun, true) {
             self.slots.iter().for_each(|slot| _ = engine.flush_slot(slot.number()));
         }
@@ -125,7 +143,9 @@ impl Import {
             match words[..] {
                 [name] if name == END_OF_ROUND.0 => answer = END_OF_ROUND.1,
                 [] | [b"SELECT", _] => {}
-                _ => self.run(shell, engine, &Args::parsed(&words, &rest[..length])).map_err(|error| error.message().to_owned())?,
+                _ => self
+                    .run(shell, engine, &Args::parsed(&words, &rest[..length]))
+                    .map_err(|error| error.message().to_owned())?,
             }
             consumed += length;
             words.clear();
@@ -172,14 +192,20 @@ impl Node {
 
     pub fn on_source_left(&mut self, engine: &Engine, client: ClientId) {
         for (&job, _) in self.imports.iter().filter(|(_, import)| import.source == client) {
-            self.migrations.fail(engine.clock.uptime(), &mut self.machine, job, "the link to the source ended");
+            self.migrations.fail(
+                engine.clock.uptime(),
+                &mut self.machine,
+                job,
+                "the link to the source ended",
+            );
             self.is_busy = true;
         }
     }
 
     /// Why an import takes no more chunks.
     fn ended(&self, job: JobId) -> Error {
-        let message = self.migrations.job(job).map(|job| job.message.as_str()).filter(|message| !message.is_empty());
+        let message =
+            self.migrations.job(job).map(|job| job.message.as_str()).filter(|message| !message.is_empty());
         Error::new(message.unwrap_or("this connection has no such import"))
     }
 }

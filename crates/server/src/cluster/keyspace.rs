@@ -37,7 +37,8 @@ impl Node {
             self.stats.forget(&lost);
         }
 
-        let (is_up, is_primary) = (self.machine.is_up(now) || self.machine.expects_lease(now), topology.myself().is_primary());
+        let (is_up, is_primary) =
+            (self.machine.is_up(now) || self.machine.expects_lease(now), topology.myself().is_primary());
         let went_down = std::mem::replace(&mut self.slots.is_up, is_up) && !is_up;
         let was_demoted = std::mem::replace(&mut self.slots.is_primary, is_primary) && !is_primary;
         if went_down || was_demoted || !lost.is_empty() {
@@ -57,16 +58,22 @@ impl Node {
     fn refuse_waiters(&self, engine: &mut Engine, is_up: bool) {
         let reads_replica = |client: &redoubt_commands::Client| {
             client.modes.contains(Modes::READ_ONLY)
-                && client.last_command.is_some_and(|command| !command.flags.contains(redoubt_commands::Flags::WRITE))
+                && client
+                    .last_command
+                    .is_some_and(|command| !command.flags.contains(redoubt_commands::Flags::WRITE))
         };
-        let (readers, config) = (BTreeSet::from_iter(engine.clients.matching(reads_replica)), engine.config.clone());
-        engine.refuse_waiters(|client, key| self.refuse_waiter(&config, is_up, readers.contains(&client), key));
+        let (readers, config) =
+            (BTreeSet::from_iter(engine.clients.matching(reads_replica)), engine.config.clone());
+        engine
+            .refuse_waiters(|client, key| self.refuse_waiter(&config, is_up, readers.contains(&client), key));
     }
 }
 
 /// Deletes some of the keys of slots that are not this shard's.
 pub fn sweep(shell: &mut Shell, engine: &mut Engine) {
-    let Some(node) = shell.cluster.node.as_mut().filter(|node| !node.slots.leftovers.is_empty()) else { return };
+    let Some(node) = shell.cluster.node.as_mut().filter(|node| !node.slots.leftovers.is_empty()) else {
+        return;
+    };
     node.follow_slots(engine);
     if engine.status.is_frozen || engine.is_paused() {
         node.is_busy = false;

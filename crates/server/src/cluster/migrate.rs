@@ -73,7 +73,9 @@ impl Request {
                 "AUTH2" if at + 1 < words.len() => request.credentials = at..at + 2,
                 "KEYS" if words[3].is_empty() => return Ok(Self { keys: at..words.len(), ..request }),
                 "KEYS" => {
-                    return Err(Error::new("When using MIGRATE KEYS option, the key argument must be set to the empty string"));
+                    return Err(Error::new(
+                        "When using MIGRATE KEYS option, the key argument must be set to the empty string",
+                    ));
                 }
                 _ => return Err(Error::SYNTAX),
             }
@@ -103,8 +105,13 @@ fn migrate(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     }
 
     let (shell, engine) = Shell::of(cx);
-    let exchange = Exchange { commands: &commands, count: preamble + keys.len(), timeout: Duration::from_millis(timeout) };
-    let (answers, outcome) = exchange.run(&mut shell.cluster.targets, args[1], args[2], engine.clock.uptime());
+    let exchange = Exchange {
+        commands: &commands,
+        count: preamble + keys.len(),
+        timeout: Duration::from_millis(timeout),
+    };
+    let (answers, outcome) =
+        exchange.run(&mut shell.cluster.targets, args[1], args[2], engine.clock.uptime());
     let is_accepted = |answer: &String| !answer.starts_with('-');
     if !request.copy && answers.iter().take(preamble).all(is_accepted) {
         let moved = keys.iter().zip(answers.iter().skip(preamble)).filter(|(_, answer)| is_accepted(answer));
@@ -114,7 +121,9 @@ fn migrate(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
         }
     }
     match answers.iter().find(|answer| !is_accepted(answer)) {
-        Some(error) => Err(Error::new(format_args!("Target instance replied with error: {}", error[1..].trim_end()))),
+        Some(error) => {
+            Err(Error::new(format_args!("Target instance replied with error: {}", error[1..].trim_end())))
+        }
         None => outcome.map(|()| reply.ok()),
     }
 }
@@ -145,11 +154,15 @@ impl Exchange<'_> {
         let (mut answers, mut cached) = (Vec::new(), targets.0.remove(&address));
         loop {
             let is_cached = cached.is_some();
-            let Ok(mut stream) = cached.take().map_or_else(|| self.connect(&address), |(stream, _)| Ok(stream)) else {
+            let Ok(mut stream) =
+                cached.take().map_or_else(|| self.connect(&address), |(stream, _)| Ok(stream))
+            else {
                 return (answers, Err(Error::fixed("IOERR error or timeout connecting to the client")));
             };
             let written = self.write(stream.get_mut()).map_err(|error| ("writing", error));
-            match written.and_then(|()| self.read(&mut stream, &mut answers).map_err(|error| ("reading", error))) {
+            match written
+                .and_then(|()| self.read(&mut stream, &mut answers).map_err(|error| ("reading", error)))
+            {
                 Ok(()) => {
                     if targets.len() >= MAX_TARGETS {
                         targets.0.pop_first();
@@ -158,16 +171,24 @@ impl Exchange<'_> {
                     return (answers, Ok(()));
                 }
                 // The target may have closed the connection since its last use.
-                Err((_, error)) if is_cached && answers.is_empty() && error.kind() != io::ErrorKind::WouldBlock => {}
+                Err((_, error))
+                    if is_cached && answers.is_empty() && error.kind() != io::ErrorKind::WouldBlock => {}
                 Err((doing, _)) => {
-                    return (answers, Err(Error::with_code("IOERR", format_args!("error or timeout {doing} to target instance"))));
+                    return (
+                        answers,
+                        Err(Error::with_code(
+                            "IOERR",
+                            format_args!("error or timeout {doing} to target instance"),
+                        )),
+                    );
                 }
             }
         }
     }
 
     fn connect(&self, address: &(String, u16)) -> io::Result<BufReader<TcpStream>> {
-        let mut attempts = address.to_socket_addrs()?.map(|address| TcpStream::connect_timeout(&address, self.timeout));
+        let mut attempts =
+            address.to_socket_addrs()?.map(|address| TcpStream::connect_timeout(&address, self.timeout));
         let stream = attempts.find_map(io::Result::ok).ok_or(io::ErrorKind::NotConnected)?;
         stream.set_nodelay(true).map(|()| BufReader::new(stream))
     }

@@ -76,12 +76,15 @@ impl Node {
     fn start(engine: &mut Engine, links: &mut Links) -> Result<Self, StartError> {
         let (config, now) = (&engine.config, engine.clock.uptime());
         if config.replicaof.is_some() {
-            return Err(StartError::Other("replicaof is not allowed in cluster mode; use CLUSTER REPLICATE".into()));
+            return Err(StartError::Other(
+                "replicaof is not allowed in cluster mode; use CLUSTER REPLICATE".into(),
+            ));
         }
         let settings = settings::of(config).map_err(StartError::Other)?;
         let (mut file, saved) = nodes_file::NodesFile::open(config)?;
         let mut boot = Boot { seed: [0; 32], unix_origin: engine.clock.wall() - now };
-        getrandom::fill(&mut boot.seed).map_err(|error| StartError::Other(format!("cannot get random bytes: {error}")))?;
+        getrandom::fill(&mut boot.seed)
+            .map_err(|error| StartError::Other(format!("cannot get random bytes: {error}")))?;
         let machine = redoubt_cluster::Cluster::new(now, boot, settings, saved);
         file.write(&machine).map_err(StartError::cannot("write the cluster config file"))?;
         Ok(Self {
@@ -118,11 +121,16 @@ fn synchronize(shell: &mut Shell, engine: &mut Engine) {
     if let Some(node) = &mut shell.cluster.node {
         let contents = Contents { has_keys: !engine.keyspace.is_empty(), loading: engine.status.is_loading };
         node.machine.supervise(engine.clock.uptime(), &mut shell.replication.machine, contents);
+        shell.replication.align(engine);
     }
 }
 
 /// Gives the state machine an input, between two looks at the data. `None` if this is no cluster node.
-fn input<T>(shell: &mut Shell, engine: &mut Engine, give: impl FnOnce(&mut Node, Duration) -> T) -> Option<T> {
+fn input<T>(
+    shell: &mut Shell,
+    engine: &mut Engine,
+    give: impl FnOnce(&mut Node, Duration) -> T,
+) -> Option<T> {
     synchronize(shell, engine);
     let outcome = give(shell.cluster.node.as_mut()?, engine.clock.uptime());
     synchronize(shell, engine);
@@ -189,7 +197,11 @@ impl Part for Cluster {
     }
 
     fn next_deadline(shell: &Shell) -> Option<Duration> {
-        shell.cluster.node.as_ref().map(|node| if node.is_busy { Duration::ZERO } else { node.machine.next_deadline() })
+        shell
+            .cluster
+            .node
+            .as_ref()
+            .map(|node| if node.is_busy { Duration::ZERO } else { node.machine.next_deadline() })
     }
 
     fn consume(shell: &mut Shell, engine: &mut Engine, batch: &Batch) {
@@ -217,7 +229,9 @@ impl Part for Cluster {
         let bus = shell.cluster.node.as_ref().map(|node| &node.bus);
         match section {
             Section::Clients => fields.add("cluster_connections", bus.map_or(0, bus::Bus::len)),
-            Section::Memory => fields.add("mem_cluster_links", bus.map_or(0, |bus| bus.buffered(&shell.links))),
+            Section::Memory => {
+                fields.add("mem_cluster_links", bus.map_or(0, |bus| bus.buffered(&shell.links)))
+            }
             Section::Stats => fields.add("migrate_cached_sockets", shell.cluster.targets.len()),
             _ => {}
         }
@@ -245,7 +259,9 @@ impl Part for Cluster {
             let is_volatile = !config.appendonly && config.save.is_empty();
             input(shell, engine, |node, now| node.machine.begin_stop(now, shutdown.deadline, is_volatile));
             carry_out(shell, engine);
-            if shell.cluster.node.as_ref().is_some_and(|node| !node.may_stop) && engine.clock.uptime() < shutdown.deadline {
+            if shell.cluster.node.as_ref().is_some_and(|node| !node.may_stop)
+                && engine.clock.uptime() < shutdown.deadline
+            {
                 return Stop::NotYet;
             }
         }

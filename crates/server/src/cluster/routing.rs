@@ -27,7 +27,10 @@ pub fn endpoint<'a>(config: &Config, node: &'a cluster::Node) -> Option<&'a str>
 }
 
 fn redirect(code: &str, config: &Config, slot: Slot, to: &cluster::Node) -> Error {
-    Error::with_code(code, format_args!("{slot} {}:{}", endpoint(config, to).unwrap_or_default(), to.address.port))
+    Error::with_code(
+        code,
+        format_args!("{slot} {}:{}", endpoint(config, to).unwrap_or_default(), to.address.port),
+    )
 }
 
 /// Visits the keys and shard channels of a command, or of a whole transaction.
@@ -61,7 +64,8 @@ pub fn route(shell: &mut Shell, engine: &mut Engine, request: &Request<'_>) -> A
         // A script that was let through must not be cut short because the lease ran out while it ran.
         node.admitted = engine.clock.uptime();
         if engine.config.cluster_slot_stats_enabled {
-            node.stats.begin(slot.filter(|&slot| !is_split && node.slots.served.contains(slot)), request.words);
+            node.stats
+                .begin(slot.filter(|&slot| !is_split && node.slots.served.contains(slot)), request.words);
         }
     }
     if is_split {
@@ -70,7 +74,9 @@ pub fn route(shell: &mut Shell, engine: &mut Engine, request: &Request<'_>) -> A
     if let Some(slot) = slot {
         node.route_slot(engine, request, slot)?;
     }
-    if request.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) && (slot.is_none() || !request.queued.is_empty()) {
+    if request.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE)
+        && (slot.is_none() || !request.queued.is_empty())
+    {
         node.admit_sweeping_write(engine.clock.uptime(), request, slot.is_none())?;
     }
     Ok(())
@@ -127,11 +133,21 @@ impl Node {
             self.migrations.on_flush(now, &mut self.machine);
         }
         let runs_script = || is_keyless && any_command(request, |command| command.flag_finder.is_some());
-        if self.machine.is_changing_owners() && (flushes || runs_script()) { Err(Refusal::Hold) } else { Ok(()) }
+        if self.machine.is_changing_owners() && (flushes || runs_script()) {
+            Err(Refusal::Hold)
+        } else {
+            Ok(())
+        }
     }
 
     /// Why a client can no longer wait here for `key`.
-    pub fn refuse_waiter(&self, config: &Config, is_up: bool, may_read_replica: bool, key: &[u8]) -> Option<Error> {
+    pub fn refuse_waiter(
+        &self,
+        config: &Config,
+        is_up: bool,
+        may_read_replica: bool,
+        key: &[u8],
+    ) -> Option<Error> {
         let slot = Slot::of_hash(key_slot(key));
         match self.machine.route(slot, Access { write: false, asking: true, stale_ok: may_read_replica }) {
             _ if !is_up => Some(DOWN),

@@ -23,7 +23,8 @@ pub fn bus_port(config: &Config) -> Result<u16, String> {
 /// The passwords that peers may have: more than one while it is being rotated.
 pub fn passwords(config: &Config) -> Vec<&[u8]> {
     let others = config.file_passwords().iter().map(Vec::as_slice);
-    let mut passwords: Vec<_> = [&config.masterauth[..], &config.requirepass].into_iter().chain(others).collect();
+    let mut passwords: Vec<_> =
+        [&config.masterauth[..], &config.requirepass].into_iter().chain(others).collect();
     passwords.retain(|password| !password.is_empty());
     passwords.dedup();
     passwords
@@ -47,7 +48,8 @@ pub fn of(config: &Config) -> Result<Settings, String> {
         nodename: config.cluster_announce_human_nodename.as_str().into(),
         member_name: config.member_name.as_str().into(),
         failure_domain: config.failure_domain.as_str().into(),
-        secret: (!config.deployment_id.is_empty()).then(|| Secret::new(&config.deployment_id, &passwords(config))),
+        secret: (!config.deployment_id.is_empty())
+            .then(|| Secret::new(&config.deployment_id, &passwords(config))),
         node_timeout,
         max_data_age,
         require_full_coverage: config.cluster_require_full_coverage,

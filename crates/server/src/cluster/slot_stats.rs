@@ -56,7 +56,12 @@ impl SlotStats {
     /// The slot's figures, in the order of [`METRICS`].
     fn figures(&self, engine: &Engine, slot: Slot) -> [usize; 4] {
         let cost = self.costs.get(&slot).copied().unwrap_or_default();
-        [engine.keyspace.db(0).slot_len(slot.number()), cost.time.as_micros() as usize, cost.bytes_in, cost.bytes_out]
+        [
+            engine.keyspace.db(0).slot_len(slot.number()),
+            cost.time.as_micros() as usize,
+            cost.bytes_in,
+            cost.bytes_out,
+        ]
     }
 }
 
@@ -70,7 +75,9 @@ pub fn slot_stats(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> R
         ("SLOTSRANGE", [first, last]) => {
             let (first, last) = (parse_slot(first)?, parse_slot(last)?);
             if first > last {
-                return Err(Error::new(format_args!("Start slot number {first} is greater than end slot number {last}")));
+                return Err(Error::new(format_args!(
+                    "Start slot number {first} is greater than end slot number {last}"
+                )));
             }
             rows.retain(|(slot, _)| (first..=last).contains(slot));
         }
@@ -78,7 +85,9 @@ pub fn slot_stats(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> R
             let metric = metrics.iter().position(|name| parse::is(metric, name));
             let metric = metric.ok_or(Error::fixed("ERR Unrecognized sort metric for ORDERBY."))?;
             let (limit, is_ascending) = parse_order(options)?;
-            rows.sort_by_key(|(_, figures)| if is_ascending { figures[metric] } else { usize::MAX - figures[metric] });
+            rows.sort_by_key(
+                |(_, figures)| if is_ascending { figures[metric] } else { usize::MAX - figures[metric] },
+            );
             rows.truncate(limit);
         }
         _ => return Err(Error::subcommand_syntax(args)),
@@ -102,8 +111,11 @@ fn parse_order(words: &[&[u8]]) -> Result<(usize, bool)> {
     while let Some(keyword) = options.keyword() {
         let is_repeated = match keyword.as_str() {
             "LIMIT" => {
-                let count = parse::count(options.value()?).ok().filter(|count| (1..=Slot::COUNT).contains(count));
-                let count = count.ok_or(Error::fixed("ERR Limit has to lie in between 1 and 16384 (maximum number of slots)."))?;
+                let count =
+                    parse::count(options.value()?).ok().filter(|count| (1..=Slot::COUNT).contains(count));
+                let count = count.ok_or(Error::fixed(
+                    "ERR Limit has to lie in between 1 and 16384 (maximum number of slots).",
+                ))?;
                 limit.replace(count).is_some()
             }
             order @ ("ASC" | "DESC") => is_ascending.replace(order == "ASC").is_some(),

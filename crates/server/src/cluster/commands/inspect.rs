@@ -15,7 +15,11 @@ use crate::shell::Shell;
 
 const VARIES: &[&str] = &["nondeterministic_output"];
 
-const fn describing(name: &'static str, handler: redoubt_commands::Handler, summary: &'static str) -> Command {
+const fn describing(
+    name: &'static str,
+    handler: redoubt_commands::Handler,
+    summary: &'static str,
+) -> Command {
     Command::new(name, Exactly(2), handler).flags(DESCRIBES).tips(VARIES).doc("", summary)
 }
 
@@ -40,7 +44,9 @@ pub const SUBCOMMANDS: &[Command] = &[
         .tips(VARIES)
         .doc("node-id", "Counts the voters that lately said that a node does not answer."),
     Command::new("keyslot", Exactly(3), keyslot).flags(DESCRIBES).doc("key", "Gives a key's slot."),
-    Command::new("countkeysinslot", Exactly(3), count_keys).flags(&[STALE]).doc("slot", "Counts this node's keys in a slot."),
+    Command::new("countkeysinslot", Exactly(3), count_keys)
+        .flags(&[STALE])
+        .doc("slot", "Counts this node's keys in a slot."),
     Command::new("getkeysinslot", Exactly(4), get_keys)
         .flags(&[STALE])
         .tips(VARIES)
@@ -48,7 +54,10 @@ pub const SUBCOMMANDS: &[Command] = &[
     Command::new("slot-stats", AtLeast(4), slot_stats)
         .flags(DESCRIBES)
         .tips(&["nondeterministic_output", "request_policy:all_shards"])
-        .doc("SLOTSRANGE start end|ORDERBY metric [LIMIT limit] [ASC|DESC]", "Gives the keys, time and traffic of this shard's slots."),
+        .doc(
+            "SLOTSRANGE start end|ORDERBY metric [LIMIT limit] [ASC|DESC]",
+            "Gives the keys, time and traffic of this shard's slots.",
+        ),
 ];
 
 fn text(write: impl FnOnce(&mut String) -> fmt::Result) -> String {
@@ -85,7 +94,12 @@ fn my_shard_id(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result 
 
 fn replicas(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     let (machine, id) = (&node(cx)?.0.machine, parse_node(args[2])?);
-    if !machine.topology().get(id).ok_or_else(|| Error::new(Refusal::UnknownNode(id.to_string())))?.is_primary() {
+    if !machine
+        .topology()
+        .get(id)
+        .ok_or_else(|| Error::new(Refusal::UnknownNode(id.to_string())))?
+        .is_primary()
+    {
         return Err(Error::fixed("ERR The specified node is not a master"));
     }
     let line = |replica| text(|out| machine.write_node(replica, out)).trim_end().to_owned();
@@ -105,7 +119,9 @@ fn slots(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
     let (mut ranges, mut shards) = (Vec::new(), Vec::new());
     for primary in topology.nodes().filter(|node| !node.slots().is_empty()) {
         let (mut members, mut count) = (Reply::new(reply.protocol()), 0);
-        for member in [primary].into_iter().chain(topology.replicas_of(primary.id).filter(|node| node.serves_reads())) {
+        for member in
+            [primary].into_iter().chain(topology.replicas_of(primary.id).filter(|node| node.serves_reads()))
+        {
             write_slot_server(&engine.config, member, &mut members);
             count += 1;
         }
@@ -131,7 +147,8 @@ fn write_slot_server(config: &Config, node: &cluster::Node, reply: &mut Reply) {
     reply.bulk(node.id.to_hex());
     let preferred = config.cluster_preferred_endpoint_type;
     let ip = (preferred != EndpointType::Ip).then_some(["ip", &node.address.ip]);
-    let hostname = (preferred != EndpointType::Hostname && !node.hostname.is_empty()).then_some(["hostname", &node.hostname]);
+    let hostname = (preferred != EndpointType::Hostname && !node.hostname.is_empty())
+        .then_some(["hostname", &node.hostname]);
     reply.map(ip.iter().chain(&hostname).count());
     ip.into_iter().chain(hostname).flatten().for_each(|word| reply.bulk(word));
 }
@@ -143,7 +160,8 @@ fn shards(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
     reply.array(shards.len());
     for mut members in shards.into_values() {
         members.sort_by_key(|member| (member.slots().is_empty(), !member.is_primary()));
-        let bounds: Vec<_> = members[0].slots().ranges().flat_map(|range| [*range.start(), *range.end()]).collect();
+        let bounds: Vec<_> =
+            members[0].slots().ranges().flat_map(|range| [*range.start(), *range.end()]).collect();
         reply.map(2);
         reply.bulk("slots");
         reply.array(bounds.len());
@@ -156,7 +174,8 @@ fn shards(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn write_shard_member(config: &Config, node: &cluster::Node, reply: &mut Reply) {
-    let pair = |reply: &mut Reply, name, value: &str| [name, value].into_iter().for_each(|word| reply.bulk(word));
+    let pair =
+        |reply: &mut Reply, name, value: &str| [name, value].into_iter().for_each(|word| reply.bulk(word));
     reply.map(7 + usize::from(!node.hostname.is_empty()));
     pair(reply, "id", &node.id.to_string());
     reply.bulk("port");
@@ -181,7 +200,9 @@ fn links(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
         let unsent = node.bus.unsent(&shell.links, link.link);
         reply.map(6);
         let direction = if link.outbound { "to" } else { "from" };
-        ["direction", direction, "node", &link.node.to_string(), "create-time"].into_iter().for_each(|word| reply.bulk(word));
+        ["direction", direction, "node", &link.node.to_string(), "create-time"]
+            .into_iter()
+            .for_each(|word| reply.bulk(word));
         reply.unsigned(link.created);
         reply.bulk("events");
         reply.bulk(if unsent > 0 { "rw" } else { "r" });
@@ -207,8 +228,11 @@ fn count_keys(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Resul
 fn get_keys(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     let (_, engine) = node(cx)?;
     let (slot, count) = parse_i64(args[2]).zip(parse_i64(args[3])).ok_or(Error::NOT_AN_INTEGER)?;
-    let (slot, count) = Slot::new(slot).zip(usize::try_from(count).ok()).ok_or(Error::fixed("ERR Invalid slot or number of keys"))?;
-    let keys: Vec<_> = engine.keyspace.db(0).slot_entries(slot.number()).take(count).map(|entry| entry.key()).collect();
+    let (slot, count) = Slot::new(slot)
+        .zip(usize::try_from(count).ok())
+        .ok_or(Error::fixed("ERR Invalid slot or number of keys"))?;
+    let keys: Vec<_> =
+        engine.keyspace.db(0).slot_entries(slot.number()).take(count).map(|entry| entry.key()).collect();
     reply.bulks(keys);
     Ok(())
 }

@@ -56,7 +56,10 @@ pub fn node<'a>(cx: &'a mut Context<'_>) -> Result<(&'a mut Node, &'a mut Engine
 }
 
 /// Changes the cluster. The next command already finds the node in its new role.
-pub fn administer<T>(cx: &mut Context<'_>, change: impl FnOnce(&mut Node, Duration) -> std::result::Result<T, Refusal>) -> Result<T> {
+pub fn administer<T>(
+    cx: &mut Context<'_>,
+    change: impl FnOnce(&mut Node, Duration) -> std::result::Result<T, Refusal>,
+) -> Result<T> {
     let (shell, engine) = Shell::of(cx);
     input(shell, engine, change).ok_or(DISABLED)?.map_err(Error::new)
 }

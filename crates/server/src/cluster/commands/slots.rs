@@ -53,7 +53,9 @@ fn ranges(command: &str, words: &[&[u8]]) -> Result<SlotSet> {
     let bounds = bounds?;
     let (pairs, _) = bounds.as_chunks();
     if let Some([first, last]) = pairs.iter().find(|[first, last]| first > last) {
-        return Err(Error::new(format_args!("start slot number {first} is greater than end slot number {last}")));
+        return Err(Error::new(format_args!(
+            "start slot number {first} is greater than end slot number {last}"
+        )));
     }
     distinct(pairs.iter().flat_map(|[first, last]| first.through(*last)))
 }
@@ -93,13 +95,21 @@ fn set_slot(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result 
     }
     let (_, engine) = node(cx)?;
     let slot = parse_slot(args[2])?;
-    let peer = |word| NodeId::parse(word).ok_or_else(|| Error::new(Refusal::UnknownPeer(excerpt(word).into())));
+    let peer =
+        |word| NodeId::parse(word).ok_or_else(|| Error::new(Refusal::UnknownPeer(excerpt(word).into())));
     let change = match (Keyword::new(args[3]).as_str(), &args[4..]) {
         ("MIGRATING", &[id]) => SetSlot::Migrating(peer(id)?),
         ("IMPORTING", &[id]) => SetSlot::Importing(peer(id)?),
         ("STABLE", []) => SetSlot::Stable,
-        ("NODE", &[id]) => SetSlot::Node { owner: parse_node(id)?, has_keys: engine.keyspace.db(0).slot_len(slot.number()) > 0 },
-        _ => return Err(Error::fixed("ERR Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP")),
+        ("NODE", &[id]) => SetSlot::Node {
+            owner: parse_node(id)?,
+            has_keys: engine.keyspace.db(0).slot_len(slot.number()) > 0,
+        },
+        _ => {
+            return Err(Error::fixed(
+                "ERR Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP",
+            ));
+        }
     };
     administer(cx, |node, now| node.machine.set_slot(now, slot, change)).map(|()| reply.ok())
 }
@@ -108,7 +118,10 @@ fn migrate_slots(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Re
     node(cx)?;
     let (mut moves, mut rest) = (Vec::new(), &args[2..]);
     while let [keyword, words @ ..] = rest {
-        let end = words.iter().position(|word| parse::is(word, "node")).filter(|_| parse::is(keyword, "slotsrange"));
+        let end = words
+            .iter()
+            .position(|word| parse::is(word, "node"))
+            .filter(|_| parse::is(keyword, "slotsrange"));
         let Some((bounds, [_, target, others @ ..])) = end.map(|end| words.split_at(end)) else {
             return Err(Error::SYNTAX);
         };
