@@ -19,7 +19,8 @@ pub mod wire;
 
 pub use ids::{Epoch, JobId, LinkId, NodeId, SaveId, ShardId};
 pub use machine::{
-    Access, Boot, Cluster, Contents, Effect, FailoverMode, LinkInfo, Refusal, Route, SetSlot, State,
+    Access, Boot, Cluster, Contents, Effect, FailoverMode, LinkInfo, Promotions, Refusal, Route, SetSlot,
+    State,
 };
 pub use node::{Address, Health, Node, Role};
 pub use nodes_conf::{NodesConf, ParseError, Promotion, PromotionKind};

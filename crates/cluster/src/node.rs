@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::wire::Condition;
 use crate::{Epoch, LinkId, NodeId, ShardId, SlotSet, Time};
@@ -122,6 +123,8 @@ pub(crate) struct Contact {
     pub promised: Option<Time>,
     /// When this node asked for the latest promise that it has from it.
     pub granted: Option<Time>,
+    /// How long its promises last.
+    pub node_timeout: Duration,
     /// The replica that this node last voted for to replace it, and when.
     pub voted: Option<(NodeId, Time)>,
 }

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use std::time::Duration;
-
 use redoubt_commands::{Admission, ClientId, ConfigRefusal, Engine, Fields, Host, Request, Section, Topic};
 use redoubt_config::{Config, Directive, ExtraLines};
 

@@ -198,6 +198,10 @@ impl Cluster {
         let slots = old.claimed();
         self.vars.promotion = Some(Promotion { kind, epoch, from: old.label() });
         self.vars.copy = Lineage::Current;
+        match kind {
+            PromotionKind::Handover => self.promotions.planned += 1,
+            _ => self.promotions.unplanned += 1,
+        }
         let myself = self.topology.myself_mut();
         (myself.role, myself.config_epoch, myself.wants_replica) = (Role::Primary, epoch, true);
         myself.contact.voted = None;

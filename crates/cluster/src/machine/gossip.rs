@@ -196,6 +196,7 @@ impl Cluster {
             failure_domain: self.settings.failure_domain.clone(),
             voters: self.vars.voters.set.clone(),
             lease: 0,
+            node_timeout: self.timeout().as_millis() as u64,
             paused_for: 0,
             ledger: Ledger::default(),
         }

@@ -30,9 +30,13 @@ impl Cluster {
         confirmed && !self.is_recovering()
     }
 
-    /// A tenth is given up for clock drift.
     fn lease_term(&self) -> Duration {
-        self.timeout() * 9 / 10
+        term_under(self.timeout())
+    }
+
+    /// Ends a lease sooner if the node timeout has become shorter.
+    pub(super) fn limit_lease(&mut self) {
+        self.lease.carried = self.lease.carried.min(self.now + self.lease_term());
     }
 
     pub(super) fn lease_request(&self) -> u64 {
@@ -87,7 +91,8 @@ impl Cluster {
         }
         let expiry = |node: &Node| match node.contact.granted {
             _ if node.id == me.id && !self.has_voted_against(me) => Time::MAX,
-            granted => granted.map_or(Time::ZERO, |at| at + self.lease_term()),
+            granted => granted
+                .map_or(Time::ZERO, |at| at + term_under(self.timeout().min(node.contact.node_timeout))),
         };
         let mut voters: Vec<_> =
             self.view.electorate.iter().filter_map(|&id| self.topology.get(id)).map(expiry).collect();
@@ -95,8 +100,14 @@ impl Cluster {
         let from_voters = voters.get(self.view.quorum() - 1).copied().unwrap_or_default();
         let from_shard = self.mates().map(expiry).min().unwrap_or(Time::MAX);
         // A member that is gone may have been promoted first, which only the voters would know.
-        let term = self.lease_term();
-        self.mate_lost.take_if(|lost| from_voters >= *lost + term);
+        if let Some(lost) = self.mate_lost {
+            let has_granted = |id: &&NodeId| {
+                **id == me.id
+                    || self.topology.get(**id).is_some_and(|node| node.contact.granted >= Some(lost))
+            };
+            self.mate_lost =
+                (!self.view.is_quorum(self.view.electorate.iter().filter(has_granted))).then_some(lost);
+        }
         let from_shard = if self.mate_lost.is_some() { Time::ZERO } else { from_shard };
         self.lease.until = self.lease.carried.max(from_voters).max(from_shard);
 
@@ -137,4 +148,9 @@ impl Cluster {
         }
         self.lease = Lease { ask: true, ..Lease::default() };
     }
+}
+
+/// How long a promise is counted on. A tenth is given up for clock drift.
+fn term_under(node_timeout: Duration) -> Duration {
+    node_timeout * 9 / 10
 }

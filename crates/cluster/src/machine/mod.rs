@@ -30,7 +30,7 @@ pub use admin::{Refusal, SetSlot};
 pub use handover::FailoverMode;
 pub use links::LinkInfo;
 pub use outbox::Effect;
-pub use report::State;
+pub use report::{Promotions, State};
 pub use routing::{Access, Route};
 pub use steering::Contents;
 
@@ -63,6 +63,7 @@ pub struct Cluster {
     campaign: Option<election::Campaign>,
     /// Who got this process's vote in the last epoch it voted in, so that a repeated request is answered again.
     last_vote: Option<NodeId>,
+    promotions: Promotions,
     handover: handover::Handover,
     recovery: recovery::Recovery,
     proposer: Option<reconfigure::Proposer>,
@@ -125,6 +126,7 @@ impl Cluster {
             mate_lost: None,
             campaign: None,
             last_vote: None,
+            promotions: Promotions::default(),
             handover: handover::Handover::default(),
             proposer: None,
             transfers: transfer::Transfers::default(),
@@ -164,6 +166,7 @@ impl Cluster {
             self.close_all_links();
         }
         self.settings = settings;
+        self.limit_lease();
         self.changed();
         self.announce(gossip::Audience::Everyone);
         self.settle();

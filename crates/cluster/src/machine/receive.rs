@@ -211,6 +211,7 @@ impl Cluster {
             changed |= update(&mut node.member_name, &status.member_name);
             changed |= update(&mut node.failure_domain, &status.failure_domain);
             node.contact.ledger_version = status.ledger.version;
+            node.contact.node_timeout = Duration::from_millis(status.node_timeout);
             self.view.stale |= update(&mut node.condition, &status.condition);
         }
         if changed {

@@ -28,6 +28,15 @@ pub enum State {
     Stopping,
 }
 
+/// How often this process has become a primary.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Promotions {
+    /// By a handover.
+    pub planned: u64,
+    /// In any other way.
+    pub unplanned: u64,
+}
+
 impl fmt::Display for State {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&format!("{self:?}").to_lowercase())
@@ -79,6 +88,11 @@ impl Cluster {
     /// How this node became a primary, if it was a replica before.
     pub fn promotion(&self) -> Option<&Promotion> {
         self.vars.promotion.as_ref()
+    }
+
+    /// How often this process has become a primary.
+    pub fn promotions(&self) -> Promotions {
+        self.promotions
     }
 
     /// Writes the line of `CLUSTER NODES` for one node.

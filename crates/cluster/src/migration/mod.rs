@@ -31,6 +31,7 @@ pub struct Migrations {
     /// For tests: no export leaves this phase.
     halt: Option<Phase>,
     revision: u64,
+    slots_exported: usize,
 }
 
 /// Something for the shell to do for one job.
@@ -61,6 +62,11 @@ impl Migrations {
     /// Rises whenever a job begins or enters another phase.
     pub fn revision(&self) -> u64 {
         self.revision
+    }
+
+    /// How many slots this process has moved to other shards.
+    pub fn slots_exported(&self) -> usize {
+        self.slots_exported
     }
 
     /// The next thing to do. Drain these after every input.
@@ -143,7 +149,7 @@ impl Migrations {
         }
     }
 
-    /// Whether any job is running, so that writes must be passed to [`Migrations::record`] and [`Migrations::on_flush`].
+    /// Whether any job is running.
     pub fn is_busy(&self) -> bool {
         self.running().next().is_some()
     }
@@ -168,7 +174,8 @@ impl Migrations {
         }
     }
 
-    fn running(&self) -> impl DoubleEndedIterator<Item = &Job> {
+    /// The jobs that are not over.
+    pub fn running(&self) -> impl DoubleEndedIterator<Item = &Job> {
         self.jobs.iter().filter(|job| !job.phase.is_final())
     }
 
@@ -193,6 +200,9 @@ impl Migrations {
     fn finish(&mut self, now: Time, id: JobId, phase: Phase, message: &str) {
         let Some(job) = self.enter(now, id, phase) else { return };
         job.message = message.into();
+        if (job.direction, phase) == (Direction::Export, Phase::Succeeded) {
+            self.slots_exported += job.slots.len();
+        }
         match phase {
             Phase::Succeeded => log::info!("Slot migration {id} succeeded"),
             _ => log::warn!("Slot migration {id} ended without moving its slots: {message}"),

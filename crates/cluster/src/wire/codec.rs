@@ -349,6 +349,7 @@ mod tests {
             failure_domain: "zone a".into(),
             voters: VoterSet { version: 3, members: vec![ID] },
             lease: 4,
+            node_timeout: 15_000,
             paused_for: 5,
             ledger: Ledger { version: 6, offset: 5, transfers: vec![transfer], copies: slots() },
         };

@@ -187,6 +187,8 @@ pub struct Status {
     pub voters: VoterSet,
     /// In a ping, the sender's clock, to ask for a lease. In the pong, the same value, to grant it. Otherwise 0.
     pub lease: u64,
+    /// Its node timeout in milliseconds, which is how long its promises last.
+    pub node_timeout: u64,
     /// The `sequence` of the pause request that the header's `paused` answers.
     pub paused_for: u64,
     /// The sender's copy of its shard's ledger. Sent within the shard only.

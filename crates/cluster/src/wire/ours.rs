@@ -22,6 +22,7 @@ pub fn write_status(out: &mut Vec<u8>, status: &Status) {
     out.u64(status.voters.version);
     write_members(out, &status.voters.members);
     out.u64(status.lease);
+    out.u64(status.node_timeout);
     out.u64(status.paused_for);
     out.u64(status.ledger.version);
     out.u64(status.ledger.offset);
@@ -43,6 +44,7 @@ pub fn read_status(reader: &mut Reader) -> Result<Status> {
         failure_domain: read_name(reader)?,
         voters: VoterSet { version: reader.u64()?, members: read_members(reader)? },
         lease: reader.u64()?,
+        node_timeout: reader.u64()?,
         paused_for: reader.u64()?,
         ledger: Ledger {
             version: reader.u64()?,

@@ -14,7 +14,7 @@ mod slot_stats;
 use std::time::Duration;
 
 use redoubt_cluster::migration::{Migrations, Step};
-use redoubt_cluster::{Boot, Contents, Effect, State};
+use redoubt_cluster::{Boot, Contents, Effect, Health, State};
 use redoubt_commands::{Batch, ClientId, ConfigRefusal, Engine, Family, Fields, Group, Section, Topic};
 use redoubt_config::Config;
 
@@ -101,6 +101,19 @@ impl Node {
             may_stop: false,
             is_busy: false,
         })
+    }
+
+    /// The figures that become metrics.
+    fn write_info(&self, engine: &Engine, fields: &mut Fields) {
+        let (nodes, promotions) = (self.machine.topology().nodes(), self.machine.promotions());
+        let working = nodes.clone().filter(|node| node.health == Health::Ok);
+        fields.flag("cluster_state", self.machine.is_up(engine.clock.uptime()));
+        fields.add("cluster_slots_ok", working.map(|node| node.slots().len()).sum::<usize>());
+        fields.add("cluster_known_nodes", nodes.len());
+        fields.add("failovers_total", promotions.unplanned);
+        fields.add("handovers_total", promotions.planned);
+        fields.add("slot_migrations_running", self.migrations.running().count());
+        fields.add("slots_migrated_total", self.migrations.slots_exported());
     }
 
     /// Wakes whoever waits for the cluster to change: held commands, blocked clients and subscribers.
@@ -225,7 +238,7 @@ impl Part for Cluster {
         Ok(())
     }
 
-    fn info(shell: &mut Shell, _: &mut Engine, section: Section, fields: &mut Fields) {
+    fn info(shell: &mut Shell, engine: &mut Engine, section: Section, fields: &mut Fields) {
         let bus = shell.cluster.node.as_ref().map(|node| &node.bus);
         match section {
             Section::Clients => fields.add("cluster_connections", bus.map_or(0, bus::Bus::len)),
@@ -233,6 +246,7 @@ impl Part for Cluster {
                 fields.add("mem_cluster_links", bus.map_or(0, |bus| bus.buffered(&shell.links)))
             }
             Section::Stats => fields.add("migrate_cached_sockets", shell.cluster.targets.len()),
+            Section::Redoubt => shell.cluster.node.iter().for_each(|node| node.write_info(engine, fields)),
             _ => {}
         }
     }

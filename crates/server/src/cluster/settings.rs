@@ -12,7 +12,7 @@ pub const BUS_OFFSET: u16 = 10_000;
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 pub fn bus_port(config: &Config) -> Result<u16, String> {
-    match (config.cluster_port, config.port) {
+    match (config.cluster_port, config.peer_port()) {
         (0, port) => port.checked_add(BUS_OFFSET).filter(|_| port != 0).ok_or_else(|| {
             format!("the cluster bus listens {BUS_OFFSET} above the port, which {port} does not allow; set cluster-port")
         }),
@@ -41,7 +41,7 @@ pub fn of(config: &Config) -> Result<Settings, String> {
     Ok(Settings {
         address: Address {
             ip: config.cluster_announce_ip.as_str().into(),
-            port: announced(config.cluster_announce_port, config.port),
+            port: announced(config.cluster_announce_port, config.peer_port()),
             bus_port: announced(config.cluster_announce_bus_port, bus_port(config)?),
         },
         hostname: config.cluster_announce_hostname.as_str().into(),
