@@ -1,5 +1,7 @@
 //! What a command is labelled with: flags, ACL categories and a group.
 
+use super::Command;
+
 bitflags::bitflags! {
     /// How a command behaves, and when it may run. COMMAND reports the names in lower case.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -78,8 +80,9 @@ bitflags::bitflags! {
 }
 
 impl Categories {
-    /// The categories of any command with these flags in this group.
-    pub(super) fn implied(flags: Flags, group: Group) -> Self {
+    /// The categories that a command has by its flags and its group.
+    pub(super) fn implied(command: &Command) -> Self {
+        let Command { flags, group, .. } = *command;
         let by_flag = [
             (Flags::WRITE, Self::WRITE),
             (Flags::READONLY, if group == Group::Scripting { Self::empty() } else { Self::READ }),
@@ -90,7 +93,9 @@ impl Categories {
         let speed = if flags.contains(Flags::FAST) { Self::FAST } else { Self::SLOW };
         let implied =
             by_flag.into_iter().filter(|&(flag, _)| flags.contains(flag)).map(|(_, category)| category);
-        implied.collect::<Self>() | speed | group.describe().1
+        // SORT and WAIT name their own kinds, and a container leaves that to its subcommands.
+        let has_kind = !(command.categories - Self::DANGEROUS).is_empty() || !command.subcommands.is_empty();
+        implied.collect::<Self>() | speed | if has_kind { Self::empty() } else { group.describe().1 }
     }
 }
 

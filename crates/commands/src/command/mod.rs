@@ -58,6 +58,8 @@ pub struct Command {
     pub group: Group,
     /// Set by the table: a small number that no other command or subcommand has.
     pub id: usize,
+    /// Set by the table: the id under which its calls are counted.
+    pub counted_as: usize,
 }
 
 impl Command {
@@ -78,6 +80,7 @@ impl Command {
             subcommands: &[],
             group: Group::Server,
             id: 0,
+            counted_as: 0,
         }
     }
 

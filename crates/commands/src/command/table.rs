@@ -60,19 +60,25 @@ impl Table {
             subcommands.sort_by_key(|subcommand| subcommand.name);
             subcommands.push(HELP.category(command.categories));
         }
+        let command = self.completed(command);
         for subcommand in &mut subcommands {
             subcommand.name = format!("{}|{}", command.name, subcommand.name).leak();
             subcommand.flags |= command.flags & Flags::PROTECTED;
             *subcommand = self.completed(Command { group: command.group, ..*subcommand });
+            // To Redis, and so to dashboards, DEBUG is one command.
+            if command.flags.contains(Flags::PROTECTED) {
+                subcommand.counted_as = command.id;
+            }
         }
-        let command = Box::leak(Box::new(self.completed(command.subcommands(subcommands.leak()))));
+        let command = Box::leak(Box::new(command.subcommands(subcommands.leak())));
         self.by_name.insert(command.name.as_bytes().into(), command);
         self.commands.push(command);
     }
 
     fn completed(&mut self, command: Command) -> Command {
+        let id = self.ids;
         self.ids += 1;
-        Command { id: self.ids - 1, ..command.category(Categories::implied(command.flags, command.group)) }
+        Command { id, counted_as: id, ..command.category(Categories::implied(&command)) }
     }
 
     fn rename(&mut self, old: &[u8], new: &[u8]) -> std::result::Result<(), &'static str> {

@@ -120,6 +120,7 @@ impl Engine {
         self.effects.end_loose_unit();
         let spent = self.clock.refresh() - start;
         self.stats.sweep_time += spent;
+        self.stats.sweeps_cut_short += u64::from(dbs_left > 0);
         self.note_latency("expire-cycle", spent);
         let tolerated_percent = 11 - self.config.active_expire_effort as usize;
         retired > 0 && (dbs_left == 0 || retired * 100 >= examined * tolerated_percent)

@@ -61,7 +61,7 @@ impl Engine {
         self.release_held();
         self.limit_tracked_keys();
         self.reaper.free_garbage(self.keyspace.take_garbage(), Freeing::Lazily);
-        self.stats.sample(now);
+        self.stats.sample(now, self.is_over_maxmemory());
         self.defrag.note_use();
         if now >= self.schedule.next_review && !self.schedule.skips_reviews {
             self.schedule.next_review = now + REVIEW_PERIOD;

@@ -42,6 +42,10 @@ pub struct Stats {
     pub(crate) acl_denials: [u64; 4],
     pub(crate) output_limit_disconnections: u64,
     pub(crate) sweep_time: Duration,
+    /// How often a sweep ran out of time.
+    pub(crate) sweeps_cut_short: u64,
+    /// The time spent above `maxmemory`: in all, and since it was last below.
+    pub(crate) time_over_maxmemory: [Duration; 2],
     pub(crate) errors: u64,
     pub(crate) errors_by_code: BTreeMap<String, u64>,
     pub(crate) peak_memory: usize,
@@ -79,7 +83,7 @@ impl Stats {
         failed: bool,
         tracks_latency: bool,
     ) {
-        let (stats, nanos) = (&mut self.by_command[command.id], spent.as_nanos() as u64);
+        let (stats, nanos) = (&mut self.by_command[command.counted_as], spent.as_nanos() as u64);
         self.commands += 1;
         stats.calls += 1;
         stats.nanos += nanos;
@@ -90,7 +94,7 @@ impl Stats {
     }
 
     pub(crate) fn count_rejection(&mut self, command: &Command) {
-        self.by_command[command.id].rejected += 1;
+        self.by_command[command.counted_as].rejected += 1;
     }
 
     /// Counts `reply` if it is an error, and says whether it is.
@@ -107,7 +111,11 @@ impl Stats {
         true
     }
 
-    pub(crate) fn sample(&mut self, now: Duration) {
+    pub(crate) fn sample(&mut self, now: Duration, is_over_maxmemory: bool) {
+        let elapsed = self.samples.back().map_or(Duration::ZERO, |&(last, _)| now - last);
+        let [total, current] = self.time_over_maxmemory;
+        self.time_over_maxmemory =
+            if is_over_maxmemory { [total + elapsed, current + elapsed] } else { [total, Duration::ZERO] };
         let totals = [
             self.commands,
             self.bytes_in,

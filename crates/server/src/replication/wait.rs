@@ -18,13 +18,18 @@ const ON_ALL_SHARDS: &[&str] = &["request_policy:all_shards", "response_policy:a
 
 pub const COMMANDS: &[Command] = &[
     Command::new("wait", Exactly(3), wait)
+        .flags(&[BLOCKING])
         .category(Categories::CONNECTION)
         .tips(ON_ALL_SHARDS)
         .doc("numreplicas timeout", "Waits until this many replicas have applied the connection's writes."),
-    Command::new("waitaof", Exactly(4), waitaof).category(Categories::CONNECTION).tips(ON_ALL_SHARDS).doc(
-        "numlocal numreplicas timeout",
-        "Waits until this node and this many replicas have synced the connection's writes to their AOF.",
-    ),
+    Command::new("waitaof", Exactly(4), waitaof)
+        .flags(&[BLOCKING])
+        .category(Categories::CONNECTION)
+        .tips(ON_ALL_SHARDS)
+        .doc(
+            "numlocal numreplicas timeout",
+            "Waits until this node and this many replicas have synced the connection's writes to their AOF.",
+        ),
 ];
 
 /// Where a client's writes are, or where it wants them.

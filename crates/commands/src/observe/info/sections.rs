@@ -118,6 +118,13 @@ fn activity(engine: &Engine, fields: &mut Fields) {
     fields.add("evicted_keys", stats.evicted_keys);
     fields.add("evicted_clients", stats.evicted_clients);
     fields.add("evicted_scripts", stats.evicted_scripts);
+    fields.add("expired_time_cap_reached_count", stats.sweeps_cut_short);
+    fields.add("slave_expires_tracked_keys", engine.expiry.local_keys.len());
+    for (span, time) in ["total", "current"].into_iter().zip(stats.time_over_maxmemory) {
+        fields.add(format_args!("{span}_eviction_exceeded_time"), time.as_millis());
+    }
+    // Nothing forks, but alerting rules expect the figure.
+    fields.add("latest_fork_usec", 0);
     fields.add("keyspace_hits", stats.hits);
     fields.add("keyspace_misses", stats.misses);
     fields.add("pubsub_channels", engine.subscribers.of(Topic::Channel).len());
