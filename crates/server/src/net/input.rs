@@ -6,6 +6,9 @@ const STANDARD: usize = 16 * 1024;
 /// The least room worth a read.
 const MIN_ROOM: usize = 2 * 1024;
 
+/// How many times larger than the bytes that have arrived a buffer may be.
+const MAX_GROWTH: usize = 8;
+
 /// A buffer whose unread part is `bytes[start..end]`. It has no memory while it is empty.
 #[derive(Default)]
 pub(super) struct Input {
@@ -40,8 +43,7 @@ impl Input {
 
     fn make_room(&mut self) {
         let len = self.end - self.start;
-        // It grows only as data arrives, and stops short of doubling when a huge value is about to end.
-        let size = self.needed.saturating_add(STANDARD).clamp(len + len / 8, 2 * len).max(STANDARD);
+        let size = next_size(len, self.needed);
         if size <= self.bytes.len() {
             self.bytes.copy_within(self.start..self.end, 0);
         } else {
@@ -67,5 +69,35 @@ impl Input {
                 *spare = bytes;
             }
         }
+    }
+}
+
+/// The size for a buffer that holds `len` bytes of a request that claims to be `needed` long.
+///
+/// The final size is at most an eighth too large, and does not depend on how the bytes arrive. Until
+/// enough have come to justify it, the size is a half, a quarter, and so on, of that.
+fn next_size(len: usize, needed: usize) -> usize {
+    let wanted = if needed > len { needed.min(isize::MAX as usize) } else { len + len / 2 };
+    let wanted = (wanted + MIN_ROOM).max(STANDARD);
+    let mut size = wanted.next_multiple_of(1 << (wanted.ilog2() - 3));
+    while size > (MAX_GROWTH * len).max(2 * STANDARD) {
+        size /= 2;
+    }
+    size
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_buffer_grows_with_what_arrives_and_not_with_what_is_claimed() {
+        for len in [0, 1, STANDARD, 100_000, 1 << 30] {
+            for needed in [0, len + 1, 3 * len, 100 * len, usize::MAX] {
+                let allowed = len + MIN_ROOM..=(MAX_GROWTH * len).max(2 * STANDARD);
+                assert!(allowed.contains(&next_size(len, needed)), "{len} of {needed}");
+            }
+        }
+        assert_eq!(next_size(200_000, 1_000_000), next_size(999_999, 1_000_000));
     }
 }
