@@ -27,8 +27,13 @@ impl CommandLine {
             args.next_if(|first| !first.starts_with(b"-")).map(|path| OsString::from_vec(path).into());
 
         while let Some(option) = args.next() {
+            // Redis overlooks missing dashes on the first directive after a file.
+            let is_first = parsed.file.is_some() && parsed.lines.is_empty() && !option.starts_with(b"-");
             // `"--port 6379"` may come as one argument.
-            let words = option.strip_prefix(b"--").and_then(|text| redoubt_resp::split_args(text).ok());
+            let words = option
+                .strip_prefix(b"--")
+                .or(is_first.then_some(&option))
+                .and_then(|text| redoubt_resp::split_args(text).ok());
             let mut line =
                 words.and_then(|words| Line::new(words, Origin::CommandLine)).ok_or(LoadError::Usage)?;
             // A first value may itself start with `--`, except where the value is optional.
