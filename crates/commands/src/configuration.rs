@@ -62,6 +62,7 @@ impl Engine {
         for name in self.config.given_without_effect().iter().filter(|name| !known.contains(name)) {
             log::info!("The directive {name} is accepted but has no effect");
         }
+        self.evict_soon();
         self.acl.log.shorten(self.config.acllog_max_len);
         Ok(())
     }

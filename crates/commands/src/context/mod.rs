@@ -243,6 +243,14 @@ impl<'a> Context<'a> {
         self.engine.effects.emit(self.db, self.targets & targets, |out| encode_command(out, words));
     }
 
+    /// Sends the effects so far one by one, not as a transaction, unless they are part of one. For the
+    /// expiry of unrelated keys, which may lie in different slots.
+    pub(crate) fn loosen_effects(&mut self) {
+        if self.call.origin == Origin::Client {
+            self.engine.effects.end_loose_unit();
+        }
+    }
+
     /// Counts changes to the data. Unless the handler states its effect, that makes the command its own effect.
     #[inline]
     pub fn count_changes(&mut self, count: usize) {

@@ -20,7 +20,7 @@ const MAX_ROUNDS: usize = 64;
 pub(super) struct Eviction {
     /// The worst is last.
     pool: Vec<Victim>,
-    /// Whether the last attempt ran out of time, so that upkeep has to go on with it.
+    /// Whether upkeep has to make room, as when the last attempt ran out of time.
     pub is_unfinished: bool,
 }
 
@@ -54,6 +54,11 @@ impl Engine {
     pub fn make_room(&mut self) -> bool {
         self.eviction.is_unfinished = false;
         !self.is_over_maxmemory() || self.evict()
+    }
+
+    /// Has upkeep make room, without waiting for the next command.
+    pub(crate) fn evict_soon(&mut self) {
+        self.eviction.is_unfinished = true;
     }
 
     fn evict(&mut self) -> bool {

@@ -67,23 +67,28 @@ fn scan(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     scan::write_cursor(reply, cursor);
     reply.bulks(found);
     expired.words().into_iter().for_each(|key| _ = cx.find(key, Lookup::Quiet));
+    cx.loosen_effects();
     Ok(())
 }
 
 fn randomkey(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
+    reply.optional_bulk(draw_key(cx));
+    cx.loosen_effects();
+    Ok(())
+}
+
+fn draw_key(cx: &mut Context<'_>) -> Option<Vec<u8>> {
     let mut futile_draws = 0;
     while let Some(key) = cx.db().random().map(|entry| entry.key().to_vec()) {
         let (len, is_foreign) = (cx.db().len(), cx.engine.status.is_foreign(&key));
         // When all keys have expired but must stay, an expired one is the best answer there is.
         if !is_foreign && (cx.find(&key, Lookup::Quiet).is_some() || futile_draws >= MAX_DRAWS) {
-            reply.bulk(key);
-            return Ok(());
+            return Some(key);
         }
         futile_draws += usize::from(cx.db().len() == len);
         if futile_draws > MAX_DRAWS {
             break;
         }
     }
-    reply.null();
-    Ok(())
+    None
 }
