@@ -7,7 +7,7 @@ use redoubt_replication::Address;
 
 use crate::group::{Group, Listing};
 use crate::link::Key;
-use crate::settings::{Refusal, Settings, Value};
+use crate::settings::{GroupSettings, Refusal, Settings, Value};
 use crate::wire::{is_id, is_word, parse_address, parse_epoch};
 use crate::{Epoch, Sentinel};
 
@@ -29,6 +29,24 @@ pub struct DirectiveError {
     pub reason: String,
 }
 
+/// The options that are not a single value of [`Settings`] or [`GroupSettings`].
+const OTHER_OPTIONS: [&str; 14] = [
+    "monitor",
+    "manage",
+    "quorum",
+    "rename-command",
+    "myid",
+    "current-epoch",
+    "config-epoch",
+    "leader-epoch",
+    "last-change",
+    "known-replica",
+    "known-slave",
+    "known-sentinel",
+    "member",
+    "primary-member",
+];
+
 type Words = Vec<String>;
 
 /// The lines as they were loaded, so that a save keeps their order and does not repeat the fixed ones.
@@ -37,10 +55,10 @@ pub(crate) struct Layout(Vec<Directive>);
 impl Layout {
     pub fn of(lines: &[Directive]) -> Self {
         let mut lines = lines.to_vec();
-        lines
-            .iter_mut()
-            .filter_map(|line| line.words.first_mut())
-            .for_each(|name| name.make_ascii_lowercase());
+        for name in lines.iter_mut().filter_map(|line| line.words.first_mut()) {
+            // Valkey has renamed this one.
+            *name = name.to_ascii_lowercase().replace("primary-reboot-", "master-reboot-");
+        }
         Self(lines)
     }
 
@@ -101,9 +119,22 @@ impl Sentinel {
                 // The saved line names the primary of the latest failover.
                 self.groups.retain(|_, group| group.name != *name);
             }
-            self.apply(words).map_err(|reason| DirectiveError { index: *index, reason })?;
+            self.apply(words).map_err(|mut reason| {
+                if let Some(name) = words.first().and_then(|name| self.correction(name)) {
+                    reason += &format!(" Did you mean '{name}'?");
+                }
+                DirectiveError { index: *index, reason }
+            })?;
         }
         Ok(())
+    }
+
+    /// The option that `name` is most like, unless it is one.
+    fn correction(&self, name: &str) -> Option<&'static str> {
+        let of_group = GroupSettings::new(&self.cx.timing).single_values();
+        let settings = self.cx.settings.values().into_iter().chain(of_group).map(|(option, _)| option);
+        let nearest = settings.chain(OTHER_OPTIONS).min_by_key(|option| strsim::osa_distance(option, name));
+        nearest.filter(|&nearest| nearest != name)
     }
 
     fn apply(&mut self, words: &[String]) -> Result<(), String> {

@@ -186,7 +186,7 @@ impl GroupSettings {
         single.filter(|value| value.option != "parallel-syncs" || !value.is_default).chain(renamed).collect()
     }
 
-    fn single_values(&self) -> [(&'static str, String); 8] {
+    pub fn single_values(&self) -> [(&'static str, String); 8] {
         let time = |value: Duration| value.as_millis().to_string();
         let text = |value: &Option<String>| value.clone().unwrap_or_default();
         [

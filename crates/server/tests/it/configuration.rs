@@ -1,8 +1,8 @@
 //! Configuration files, passwords and users, across restarts.
 
-use std::fs;
+use std::fs::{self, File};
 use std::net::SocketAddr;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use redoubt_config::{Config, Directive};
 use redoubt_resp::glob_match;
@@ -20,13 +20,15 @@ fn with_server_from(text: &str, options: &[&str], check: impl FnOnce(&mut Client
     let (folder, ports) = (TempDir::new().unwrap(), Ports::claim(1));
     let address = SocketAddr::from(([127, 0, 0, 1], ports.first()));
     fs::write(folder.path().join("stock.conf"), text).unwrap();
+    let log = folder.path().join("log");
+    let output = || File::options().create(true).append(true).open(&log).unwrap();
     let mut command = Command::new(Program::Redoubt.path());
-    command.current_dir(&folder).arg("stock.conf").args(options).stdout(Stdio::null());
+    command.current_dir(&folder).arg("stock.conf").args(options).stdout(output()).stderr(output());
     command.args(["--bind", "127.0.0.1", "--port", &address.port().to_string(), "--pidfile", "pid", "--dir"]);
     command.arg(folder.path());
     let mut process = Process::spawn(command).unwrap();
     check(&mut wait_for("the server answers", || {
-        assert_eq!(process.exit_status(), None, "the server did not start; its message is above");
+        assert_eq!(process.exit_status(), None, "{}", fs::read_to_string(&log).unwrap());
         let mut client = Client::connect(address).ok()?;
         (client.run("PING").as_str() == Some("PONG")).then_some(client)
     }));
@@ -42,6 +44,19 @@ fn each_stock_redis_conf_starts_a_server() {
                 assert!(client.info("config_file").unwrap().ends_with("/stock.conf"), "{version}");
             });
         }
+    }
+}
+
+#[test]
+fn each_stock_sentinel_conf_starts_a_sentinel() {
+    let primary = Server::start(Program::Redoubt);
+    for version in STOCK_VERSIONS {
+        // The file names port 6379, which is not this test's to dial.
+        let text = stock_file(version, "sentinel.conf").replace("127.0.0.1 6379", &primary.host_and_port());
+        with_server_from(&text, &["--sentinel"], |client| {
+            let address = client.texts("SENTINEL GET-MASTER-ADDR-BY-NAME mymaster").join(" ");
+            assert_eq!(address, primary.host_and_port(), "{version}");
+        });
     }
 }
 
@@ -91,9 +106,11 @@ fn the_manual_names_every_directive_that_is_not_as_in_redis() {
 fn a_bad_line_stops_the_start_with_its_place_and_remedy() {
     for (directive, value, expected) in [
         ("maxmemroy", "1gb", "did you mean 'maxmemory'?"),
+        ("sentinel", "moniter group 127.0.0.1 1 1", "Did you mean 'monitor'?"),
         ("user", "ann on >hunter2 +gte", "the rule '+gte': Unknown command"),
     ] {
-        let mut server = Server::builder(Program::Redoubt).set(directive, value).build();
+        let builder = Server::builder(Program::Redoubt).set(directive, value);
+        let mut server = if directive == "sentinel" { builder.sentinel() } else { builder }.build();
         server.launch();
         assert!(!server.wait_for_exit().success());
         let (log, lines) = (server.log(), fs::read_to_string(server.config_path()).unwrap().lines().count());
