@@ -89,10 +89,15 @@ fn bitfield(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result 
     };
     let (bytes, grew) = string_holding(cx, key, last_bit)?;
     reply.array(operations.len());
-    let changes = operations.iter().filter(|operation| operation.apply(bytes, reply)).count();
-    if grew || changes > 0 {
+    let writes = operations.iter().filter_map(|operation| operation.apply(bytes, reply));
+    let changes = writes.filter(|&differs| differs || grew).count();
+    if changes > 0 {
         cx.changed(key, Class::STRING, "setbit");
-        cx.count_changes(changes.saturating_sub(1));
+        cx.count_changes(changes - 1);
+    } else if grew {
+        // Every write overflowed. Redis announces nothing, but replicas still have to grow the string.
+        cx.count_changes(1);
+        cx.touch(key);
     }
     Ok(())
 }
@@ -113,8 +118,8 @@ fn read(cx: &mut Context<'_>, key: &[u8], operations: &[Operation], reply: &mut 
 }
 
 impl Operation {
-    /// Writes its reply, and says whether it changed `bytes`.
-    fn apply(self, bytes: &mut [u8], reply: &mut Reply) -> bool {
+    /// Writes its reply, and for a write that does not fail, says whether it changed `bytes`.
+    fn apply(self, bytes: &mut [u8], reply: &mut Reply) -> Option<bool> {
         let old = self.kind.read(bytes, self.offset);
         let wanted = match self.change {
             None => old.into(),
@@ -123,12 +128,12 @@ impl Operation {
         };
         let Some(new) = self.kind.fit(wanted, self.overflow) else {
             reply.null();
-            return false;
+            return None;
         };
         reply.integer(if matches!(self.change, Some(Change::Add(_))) { new } else { old });
         if new != old {
             self.kind.write(bytes, self.offset, new);
         }
-        new != old
+        self.change.map(|_| new != old)
     }
 }

@@ -25,7 +25,8 @@ impl Cell {
 
     /// The finest cell, from its score.
     pub fn from_score(score: f64) -> Self {
-        let number = score as u64;
+        // A negative score is no place at all, but Redis decodes its two's complement.
+        let number = if score < 0.0 { score as i64 as u64 } else { score as u64 };
         Self { column: gather(number >> 1), row: gather(number), level: FINEST_LEVEL }
     }
 

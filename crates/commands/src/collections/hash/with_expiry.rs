@@ -8,7 +8,7 @@ use super::expiry::{
     Reached, clear_expiry, delete, parse_expiry, parse_fields, propagate_expiry, set_expiry,
 };
 use super::{Visible, edit};
-use crate::collections::{at_least, propagate_with, report};
+use crate::collections::{propagate_with, report};
 use crate::parse::ExpiryUnit;
 use crate::prelude::*;
 
@@ -99,13 +99,17 @@ impl<'a> Assignment<'a> {
             }
         }
         let [count, words @ ..] = options.rest() else { return Err(Error::arity("hsetex")) };
-        let count =
-            if words.len() < 2 { usize::MAX } else { at_least(1, count, "ERR invalid number of fields")? };
+        let count = if words.len() < 2 { usize::MAX } else { parse_pair_count(count)? };
         match words.as_chunks() {
             (pairs, []) if pairs.len() == count => Ok(Self { must_exist, lifetime, pairs }),
             _ => Err(Error::arity("hsetex")),
         }
     }
+}
+
+fn parse_pair_count(word: &[u8]) -> Result<usize> {
+    let count = parse::integer_in(word, 1..=i32::MAX.into());
+    count.map(|count| count as usize).map_err(|_| Error::fixed("ERR invalid number of fields"))
 }
 
 pub(super) fn hsetex(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
