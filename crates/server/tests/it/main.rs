@@ -2,6 +2,7 @@
 
 mod cluster;
 mod configuration;
+mod differential;
 mod observability;
 mod persistence;
 mod replication;

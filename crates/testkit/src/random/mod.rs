@@ -76,7 +76,10 @@ impl RandomCommands {
 
     fn keys_of_another(&mut self) -> Call {
         let mut call = self.pick(&[(Agreement::Exact, "COMMAND GETKEYS")]);
-        call.words.extend(self.ordinary().words);
+        // Redis finds no keys in a PFMERGE that has no source.
+        let mut others = std::iter::repeat_with(|| self.ordinary().words);
+        call.words
+            .extend(others.find(|words| !words[0].eq_ignore_ascii_case(b"PFMERGE")).unwrap_or_default());
         call
     }
 
@@ -85,8 +88,7 @@ impl RandomCommands {
         let junk = words::junk(rng);
         let at = rng.usize(1..words.len().max(2));
         match rng.u8(..40) {
-            // SORT by a pattern with no `*` leaves a set in an order that is the server's own.
-            _ if words[at - 1] == b"BY" => {}
+            _ if is_fragile(words, at, &junk) => {}
             0 => words.push(junk),
             1 if at < words.len() => drop(words.remove(at)),
             2 => words.truncate(at),
@@ -118,6 +120,17 @@ impl RandomCommands {
         calls.push(Call::exact(&[if self.rng().u8(..10) == 0 { b"DISCARD" } else { b"EXEC" }]));
         calls
     }
+}
+
+/// Whether damage to `words` at `at` could give a command that has no one right outcome.
+fn is_fragile(words: &[Vec<u8>], at: usize, junk: &[u8]) -> bool {
+    // SORT by a pattern with no `*` leaves a set in an order that is the server's own.
+    let unsorts = words[at - 1] == b"BY";
+    // Ranges by member are defined only where all scores are equal.
+    let mixes_scores = words[0] == b"ZADD" && words[1].starts_with(b"lexset");
+    // Redis cuts the index down to 32 bits, and so takes some that are out of range.
+    let wraps_index = words[0] == b"LSET" && junk.len() > 10;
+    unsorts || mixes_scores || wraps_index
 }
 
 impl Iterator for RandomCommands {

@@ -19,7 +19,7 @@ const KEYS: Family = &[
     (Exact, "MOVE $key (0|1)"),
     (Exact, "SELECT (0|0|0|1)"),
     (Exact, "SWAPDB 0 (0|1)"),
-    (Exact, "DBSIZE"),
+    (Exact, "(DBSIZE|DBSIZE|DBSIZE|(DBSIZE|FLUSHDB [SYNC|ASYNC]))"),
     (Unordered, "KEYS $pattern"),
     (Scan, "SCAN 0 COUNT 1000 [MATCH $pattern] [TYPE (string|list|zset|STREAM)]"),
     (Shape, "RANDOMKEY"),
@@ -183,6 +183,8 @@ const SKETCHES_AND_PLACES: Family = &[
     (Near, "GEOSEARCH $geo FROMMEMBER $member BYBOX $offset $offset mi DESC [WITHCOORD]"),
     (Exact, "GEOSEARCHSTORE $geo $geo FROMLONLAT $longitude $latitude BYRADIUS $offset km"),
     (Exact, "(GEORADIUS $geo $longitude $latitude|GEORADIUSBYMEMBER $geo $member) $offset km ASC [WITHDIST]"),
+    (Exact, "(GEORADIUS_RO $geo $longitude $latitude|GEORADIUSBYMEMBER_RO $geo $member) $offset km DESC"),
+    (Exact, "GEORADIUS $geo $longitude $latitude $offset km [COUNT $count] STORE $geo"),
 ];
 
 const STREAMS: Family = &[
@@ -211,7 +213,7 @@ const STREAMS: Family = &[
 const SCRIPTS: Family = &[
     (Exact, "(EVAL|EVAL|EVAL_RO) $script 1 ($counter|$list|$zset|$hash) $value"),
     (Exact, "(EVAL|EVAL|EVAL_RO) $script 1 ($counter|$list|$zset|$hash) $int"),
-    (Exact, "EVAL $dumpandrestore 2 $key $key"),
+    (Exact, "EVAL $dumpandrestore 2 $key $key [REPLACE]"),
     (Exact, "SCRIPT LOAD $script"),
     (Exact, "FUNCTION (LOAD [REPLACE] $library|LOAD REPLACE $library|DELETE library)"),
     (Exact, "(FCALL|FCALL|FCALL_RO) function 1 ($counter|$list|$zset|$hash) $value"),

@@ -21,7 +21,7 @@ const SCRIPTS: [&str; 12] = [
 
 /// Payloads differ between servers, so this one stays inside a script.
 const DUMP_AND_RESTORE: &str = "local payload = redis.call('DUMP', KEYS[1]) \
-    return payload and redis.pcall('RESTORE', KEYS[2], 0, payload)";
+    return payload and redis.pcall('RESTORE', KEYS[2], 0, payload, unpack(ARGV))";
 
 /// A word that is out of place almost anywhere. None is a short time or a large size that a server accepts.
 pub(super) fn junk(rng: &mut Rng) -> Vec<u8> {
@@ -47,7 +47,8 @@ impl Words {
 
     pub fn of_kind(&mut self, kind: &str) -> Vec<u8> {
         match kind {
-            "value" if self.rng.u8(..12) == 0 => b"\x00\xff\r\n".to_vec(),
+            // The NUL comes last, because Redis's SORT reads no further.
+            "value" if self.rng.u8(..12) == 0 => b"\xff\r\n\x00".to_vec(),
             _ => self.text(kind).into_bytes(),
         }
     }
