@@ -116,7 +116,8 @@ impl Replication {
             let Some(since) = replica.allowance.paced_since else { return false };
             let elapsed = now.saturating_sub(since);
             let released = elapsed.div_duration_f64(elapsed + HALF_TIME);
-            self.offset - replica.sent > threshold + (threshold as f64 * released) as u64
+            self.offset - replica.sent - replica.largest_unsent_write()
+                > threshold + (threshold as f64 * released) as u64
         })
     }
 }
@@ -168,11 +169,13 @@ mod tests {
     }
 
     #[test]
-    fn one_write_larger_than_the_limit_drops_no_replica() {
-        let mut primary = syncing_primary(false);
-        primary.feed(Duration::ZERO, &vec![0; 3 * LIMIT as usize]);
-        primary.feed(Duration::ZERO, &[0; 256]);
-        assert!(primary.replica(REPLICA).is_some());
+    fn one_write_larger_than_the_limit_neither_drops_a_replica_nor_stops_writers() {
+        for mut primary in [false, true].map(syncing_primary) {
+            primary.feed(Duration::ZERO, &vec![0; 3 * LIMIT as usize]);
+            primary.feed(Duration::ZERO, &[0; 256]);
+            assert!(primary.replica(REPLICA).is_some());
+            assert_eq!(primary.admit_write(Duration::ZERO), Admission::Accept);
+        }
     }
 
     #[test]

@@ -179,11 +179,14 @@ impl Replication {
         replica.has_acknowledged && replica.acknowledged >= needed
     }
 
-    /// The replicas that may lack writes. One that used SYNC never acknowledges, and can only be sent them all.
+    /// The replicas that may lack part of the stream.
     pub fn lagging_replicas(&self) -> impl Iterator<Item = &Replica> {
-        let is_served =
-            |replica: &Replica| replica.legacy && replica.is_online() && replica.sent == self.offset;
-        self.replicas().filter(move |replica| !self.is_caught_up(replica) && !is_served(replica))
+        self.replicas().filter(|replica| match replica.is_online() {
+            // It never acknowledges, so sending is all that can be done for it.
+            true if replica.legacy => replica.sent < self.offset,
+            true => !self.is_caught_up(replica),
+            false => self.offset > 0,
+        })
     }
 
     /// How many replicas count toward `min-replicas-to-write`. None while that rule is off.

@@ -75,7 +75,7 @@ impl Host for Shell {
     }
 
     fn killed_clients(&mut self, engine: &mut Engine) {
-        self.replication.cut_killed_link(&mut self.links, engine);
+        crate::replication::cut_killed_links(self, engine);
     }
 
     fn config_lines(&mut self) -> Vec<ExtraLines> {

@@ -151,6 +151,16 @@ fn steer<R>(shell: &mut Shell, engine: &mut Engine, change: impl FnOnce(&mut Mac
     outcome
 }
 
+/// Ends the links whose clients were killed, at once: the rest of a transaction must not reach them.
+pub fn cut_killed_links(shell: &mut Shell, engine: &mut Engine) {
+    let part = &shell.replication;
+    let primary = part.upstream.as_ref().and_then(upstream::Upstream::client);
+    let clients = part.outlets.values().map(|outlet| outlet.client).chain(primary);
+    for client in clients.filter(|&client| engine.clients[client].closing().is_some()).collect::<Vec<_>>() {
+        Replication::client_left(shell, engine, client);
+    }
+}
+
 fn carry_out_effects(shell: &mut Shell, engine: &mut Engine) {
     while let Some(effect) = shell.replication.machine.next_effect() {
         match effect {
@@ -272,9 +282,10 @@ impl Part for Replication {
         part.outlets.remove(&id);
         part.machine.replica_closed(now, id);
         if part.upstream.as_mut().is_some_and(|upstream| upstream.lose_client(client)) {
-            part.machine.link_lost(now, "Connection with master lost: it was closed by CLIENT KILL");
+            part.machine.link_lost(now, "Connection with master lost: its client was closed");
+            upstream::hang_up(shell, engine);
         }
-        part.align(engine);
+        shell.replication.align(engine);
     }
 
     fn is_ready(shell: &Shell, _: &Engine) -> bool {

@@ -17,7 +17,7 @@ const PIECES: usize = 64;
 
 /// A replica's connection.
 pub(super) struct Outlet {
-    client: ClientId,
+    pub client: ClientId,
     /// What goes out before any stream: answers, and a snapshot's chunks, which replicas share.
     queue: VecDeque<Rc<Vec<u8>>>,
     /// How much of the first of those is written.

@@ -165,6 +165,12 @@ impl Transfer {
     }
 
     fn finish(self, shell: &mut Shell, engine: &mut Engine) {
+        if self.framing == Framing::Marked {
+            log::info!(
+                "Diskless rdb transfer, done reading from pipe, {} replicas still up.",
+                self.replicas.len()
+            );
+        }
         for &id in &self.replicas {
             shell.replication.machine.snapshot_sent(engine.clock.uptime(), id, self.framing);
         }

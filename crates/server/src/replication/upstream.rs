@@ -6,9 +6,9 @@ use redoubt_persistence::rdb::{Loaded, ReadOptions};
 use redoubt_replication::{Address, Inbound};
 use redoubt_store::Keyspace;
 
+use super::carry_out_effects;
 use super::stream::Applier;
-use super::{Replication, carry_out_effects};
-use crate::net::{LinkEvent, LinkId, Links};
+use crate::net::{LinkEvent, LinkId};
 use crate::persistence;
 use crate::shell::Shell;
 
@@ -54,20 +54,14 @@ impl Upstream {
         is_loading_slowly || (self.is_held && self.input.len() > READ_AHEAD)
     }
 
+    /// The client that runs the stream.
+    pub fn client(&self) -> Option<ClientId> {
+        self.applier.as_ref().map(|applier| applier.client)
+    }
+
     /// Learns that a client is gone, and says whether it was the primary's.
     pub fn lose_client(&mut self, client: ClientId) -> bool {
         self.applier.take_if(|applier| applier.client == client).is_some()
-    }
-}
-
-impl Replication {
-    /// Closes the socket of a primary whose client was killed, even though a transaction may still be running.
-    pub fn cut_killed_link(&self, links: &mut Links, engine: &Engine) {
-        if let Some(Upstream { link, applier: Some(applier), .. }) = &self.upstream
-            && engine.clients[applier.client].closing().is_some()
-        {
-            links.close(*link);
-        }
     }
 }
 
