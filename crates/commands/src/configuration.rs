@@ -122,7 +122,8 @@ fn change(cx: &Context<'_>, new: &mut Config, directive: &Directive, name: &[u8]
     if directive.is_protected() && !config.enable_protected_configs.admits(cx.client().peer.is_local()) {
         return Err(refused(name, "can't set protected config"));
     }
-    if cx.engine.status.is_loading && FIXED_WHILE_LOADING.contains(&directive.name()) {
+    let is_loading = cx.engine.status.is_loading || cx.engine.status.is_loading_async;
+    if is_loading && FIXED_WHILE_LOADING.contains(&directive.name()) {
         return Err(Error::fixed("LOADING Redis is loading the dataset in memory"));
     }
     if directive.name() == "requirepass" && !config.password_file.is_empty() {

@@ -43,7 +43,8 @@ struct Order {
 }
 
 impl Saver {
-    pub(crate) fn new(disk: Arc<dyn Disk>, wake: Wake) -> Self {
+    /// A saver that has saved nothing. `wake` fires whenever [`Saver::drive`] has work.
+    pub fn new(disk: Arc<dyn Disk>, wake: Wake) -> Self {
         Self {
             disk,
             wake,
@@ -131,7 +132,7 @@ impl Saver {
     }
 
     /// Starts a background save, or schedules one if no snapshot can be taken now.
-    pub(crate) fn start(&mut self, moment: Moment<'_>) {
+    pub fn start(&mut self, moment: Moment<'_>) {
         let order = self.order(moment.config, moment.header);
         let job = Job::start(moment.keyspace, moment.config.rdb_key_save_delay, &self.wake, |snapshot| {
             let progress = snapshot.progress();
@@ -150,7 +151,7 @@ impl Saver {
     }
 
     /// Advances a background save for about `budget`, and says whether there is more to do right away.
-    pub(crate) fn drive(&mut self, keyspace: &mut Keyspace, budget: Duration) -> bool {
+    pub fn drive(&mut self, keyspace: &mut Keyspace, budget: Duration) -> bool {
         let Some((job, changes)) = &mut self.job else { return false };
         let Some(outcome) = job.poll(keyspace) else { return job.walker.pump(keyspace, budget) };
         let changes = *changes;

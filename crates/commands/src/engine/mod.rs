@@ -82,6 +82,8 @@ pub struct Status {
     /// The data must not change, so nothing is expired or evicted.
     pub is_frozen: bool,
     pub is_loading: bool,
+    /// A full sync is being loaded while the old data is still served.
+    pub is_loading_async: bool,
     /// Slots that are being copied here. Their keys are not listed, expired or evicted.
     pub foreign_slots: BTreeSet<u16>,
     /// The bytes in buffers for replicas and the AOF. Evicting to make room for them would only fill them more.

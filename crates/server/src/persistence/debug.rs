@@ -82,7 +82,8 @@ fn load(
     plan: Plan,
     existing: Existing,
 ) -> std::result::Result<(), String> {
-    let mut loading = Loading::start(engine, plan, shell.jobs.wake()).map_err(|error| error.to_string())?;
+    let mut loading =
+        Loading::start(engine, &engine.config, plan, shell.jobs.wake()).map_err(|error| error.to_string())?;
     let mut take_all = |engine: &mut Engine| loop {
         let mut step = loading.wait();
         if let RecoveryStep::Piece(Piece::Base(base)) = &mut step

@@ -21,7 +21,7 @@ impl Persistence {
         match section {
             Section::Persistence => {
                 fields.flag("loading", engine.status.is_loading);
-                fields.flag("async_loading", replication.is_loading_async());
+                fields.flag("async_loading", engine.status.is_loading_async);
                 if let Some(loading) = &self.loading {
                     describe_load(loading, engine, fields);
                 }

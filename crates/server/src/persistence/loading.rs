@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use redoubt_commands::{ClientId, ClientKind, Engine, Peer, RestorePolicy, excerpt, parse};
+use redoubt_config::Config;
 use redoubt_persistence::aof::{Batch, Piece};
 use redoubt_persistence::disk::RealDisk;
 use redoubt_persistence::rdb::{Loaded, ReadOptions};
@@ -42,13 +43,12 @@ struct Replay {
 }
 
 impl Loading {
-    pub fn start(engine: &Engine, plan: Plan, wake: Wake) -> io::Result<Self> {
+    pub fn start(engine: &Engine, config: &Config, plan: Plan, wake: Wake) -> io::Result<Self> {
         // Whatever else holds the keys, a primary or the AOF, has to hear of their expiry.
-        let may_expire = engine.config.replicaof.is_none() && engine.effects.consumers.is_empty();
+        let may_expire = !engine.status.is_replica && engine.effects.consumers.is_empty();
         let options = ReadOptions { now: may_expire.then(|| engine.clock.now()), ..engine.read_options() };
         let target = (engine.keyspace.empty_like(), options);
-        let recovery =
-            Recovery::start(Arc::new(RealDisk), plan, &engine.config, target, header(engine), wake)?;
+        let recovery = Recovery::start(Arc::new(RealDisk), plan, config, target, header(engine), wake)?;
         Ok(Self { recovery, started_at: engine.clock.wall(), replay: None })
     }
 
@@ -153,6 +153,12 @@ pub(super) fn advance(shell: &mut Shell, engine: &mut Engine) {
 
 fn finish(shell: &mut Shell, engine: &mut Engine, recovered: Recovered) -> io::Result<()> {
     let (this, position) = (&mut shell.persistence, recovered.position.clone());
+    if !this.has_all_data() {
+        // This was not the load at start, but data that had been set aside.
+        this.discard_aside(engine);
+        (this.has_work, engine.status.is_loading) = (true, false);
+        return Ok(());
+    }
     this.persister.resume(recovered)?;
     this.follow_config(engine)?;
     this.has_work = true;
@@ -179,6 +185,7 @@ pub fn install(
     replace_data(shell, engine, keyspace, loaded)?;
     engine.changes += 1 + loaded.keys;
     let this = &mut shell.persistence;
+    this.discard_aside(engine);
     this.persister.rdb.cancel(&mut engine.keyspace);
     this.persister.aof.restart(&mut engine.keyspace);
     this.has_work = true;

@@ -1,5 +1,6 @@
 //! The server's part in persistence: it feeds a [`Persister`], and holds or refuses writes for it.
 
+mod aside;
 mod commands;
 mod debug;
 mod info;
@@ -9,6 +10,8 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use aside::Aside;
+pub use aside::{keep_old_data, set_aside};
 pub use loading::install;
 use loading::{LastLoad, Loading};
 use redoubt_commands::{Admission, Batch, ConfigRefusal, Engine, Error, Family, Fields, Flags, Group};
@@ -37,6 +40,7 @@ pub struct Persistence {
     pub position: Option<Position>,
     persister: Persister,
     loading: Option<Loading>,
+    aside: Aside,
     last_load: LastLoad,
     /// The last batch of effects that was consumed.
     sequence: u64,
@@ -49,14 +53,15 @@ pub struct Persistence {
 impl Persistence {
     /// Starts loading the files, unless this is a Sentinel.
     pub fn start(engine: &mut Engine, _: &mut Links, jobs: &Jobs) -> Result<Self, StartError> {
-        let loading =
-            (!engine.config.sources.sentinel_mode).then(|| Loading::start(engine, Plan::Start, jobs.wake()));
+        let loading = (!engine.config.sources.sentinel_mode)
+            .then(|| Loading::start(engine, &engine.config, Plan::Start, jobs.wake()));
         let loading = loading.transpose().map_err(StartError::cannot("start loading"))?;
         engine.status.is_loading = loading.is_some();
         Ok(Self {
             position: None,
             persister: Persister::new(Arc::new(RealDisk), jobs.wake()),
             loading,
+            aside: Aside::default(),
             last_load: LastLoad::default(),
             sequence: 0,
             safe_sequence: u64::MAX,
@@ -210,14 +215,17 @@ impl Part for Persistence {
             return loading::advance(shell, engine);
         }
         shell.distribute_effects(engine);
-        if let Some(task) = shell.persistence.persister.due(&engine.config, engine.changes) {
+        if matches!(shell.persistence.aside, Aside::InMemory | Aside::Failed)
+            && let Some(task) = shell.persistence.persister.due(&engine.config, engine.changes)
+        {
             // A failure is logged, and the task comes due again.
             let _ = start(shell, engine, task);
         }
         let this = &mut shell.persistence;
         this.append(engine, &[]);
         let before = this.durability();
-        let has_more = this.persister.drive(&mut engine.keyspace, &engine.config, SLICE);
+        let has_more =
+            this.persister.drive(&mut engine.keyspace, &engine.config, SLICE) | this.drive_aside(engine);
         // Replication has had its turn, and needs another to pass the news on.
         this.has_work = has_more || this.durability() != before;
         this.review_gates(engine);
@@ -288,7 +296,7 @@ impl Part for Persistence {
 
     fn stop(shell: &mut Shell, engine: &mut Engine, Shutdown { flags, .. }: Shutdown) -> Stop {
         // Neither part of the data nor part of a script's writes may replace what is on disk.
-        let outcome = if shell.persistence.loading.is_some()
+        let outcome = if !shell.persistence.has_all_data()
             || engine.busy.is_some()
             || engine.config.sources.sentinel_mode
         {

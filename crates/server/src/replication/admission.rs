@@ -20,7 +20,7 @@ impl Replication {
             self.admit_write(engine, request)?;
         }
         if engine.status.is_replica {
-            self.admit_on_replica(engine, request)?;
+            self.admit_on_replica(engine, flags)?;
         } else if self.machine.is_closed()
             && flags.intersects(READONLY | MAY_REPLICATE)
             && !flags.contains(PUBSUB)
@@ -67,12 +67,11 @@ impl Replication {
         }
     }
 
-    fn admit_on_replica(&self, engine: &Engine, request: &Request<'_>) -> Result {
-        let flags = request.flags;
+    fn admit_on_replica(&self, engine: &Engine, flags: Flags) -> Result {
         if !flags.contains(STALE) && !engine.config.replica_serve_stale_data && !self.machine.is_linked() {
             return Err(PRIMARY_DOWN);
         }
-        if self.is_loading_async() && (flags.contains(NO_ASYNC_LOADING) || switches_aof(request)) {
+        if engine.status.is_loading_async && flags.contains(NO_ASYNC_LOADING) {
             return Err(Error::fixed("LOADING Redis is loading the dataset in memory"));
         }
         Ok(())
@@ -85,11 +84,6 @@ impl Replication {
             engine.release_held();
         }
     }
-}
-
-fn switches_aof(request: &Request<'_>) -> bool {
-    let mut directives = request.words.iter().step_by(2).skip(1);
-    request.command.name == "config|set" && directives.any(|directive| parse::is(directive, "appendonly"))
 }
 
 fn refusal(reason: Reason) -> Refusal {

@@ -135,11 +135,6 @@ impl Replication {
     pub fn is_sending_snapshot(&self) -> bool {
         self.transfer.is_some()
     }
-
-    /// Whether a full sync is being loaded while the old data is still served.
-    pub fn is_loading_async(&self) -> bool {
-        self.upstream.as_ref().is_some_and(upstream::Upstream::is_loading_async)
-    }
 }
 
 /// Runs `change` on the machine between two commands, and puts the outcome into force in the engine.
@@ -204,6 +199,7 @@ impl Part for Replication {
     }
 
     fn turn(shell: &mut Shell, engine: &mut Engine) {
+        shell.distribute_effects(engine);
         let (part, now) = (&mut shell.replication, engine.clock.uptime());
         part.has_work = false;
         if !part.has_started {

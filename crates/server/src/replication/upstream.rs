@@ -4,10 +4,10 @@ use redoubt_commands::{ClientId, ClientKind, Closing, Engine, Peer};
 use redoubt_persistence::Loader;
 use redoubt_persistence::rdb::{Loaded, ReadOptions};
 use redoubt_replication::{Address, Inbound};
-use redoubt_store::Keyspace;
+use redoubt_store::{Keyspace, memory};
 
-use super::carry_out_effects;
 use super::stream::Applier;
+use super::{Replication, carry_out_effects};
 use crate::net::{LinkEvent, LinkId};
 use crate::persistence;
 use crate::shell::Shell;
@@ -26,22 +26,18 @@ pub(super) struct Upstream {
     load: Option<Load>,
     /// Runs the stream, once the link is up.
     applier: Option<Applier>,
-    /// Whether the stream waits, for CLIENT PAUSE or for the disk.
+    /// Whether the input waits, for CLIENT PAUSE or for the disk.
     is_held: bool,
 }
 
 struct Load {
     loader: Loader,
-    /// Whether the old data is an earlier state of the same stream, and so fit to be served meanwhile.
-    is_async: bool,
     has_all_input: bool,
+    /// Whether it waits for the old data to leave memory.
+    lacks_room: bool,
 }
 
 impl Upstream {
-    pub fn is_loading_async(&self) -> bool {
-        self.load.as_ref().is_some_and(|load| load.is_async)
-    }
-
     /// How much stream has arrived that the offset does not count yet.
     pub fn unapplied(&self) -> usize {
         if self.applier.is_some() { self.input.len() } else { 0 }
@@ -49,8 +45,10 @@ impl Upstream {
 
     /// Whether we cannot take more from the primary for now.
     fn is_behind(&self) -> bool {
-        let is_loading_slowly =
-            self.load.as_ref().is_some_and(|load| load.has_all_input || load.loader.is_full());
+        let is_loading_slowly = self
+            .load
+            .as_ref()
+            .is_some_and(|load| load.has_all_input || load.lacks_room || load.loader.is_full());
         is_loading_slowly || (self.is_held && self.input.len() > READ_AHEAD)
     }
 
@@ -62,6 +60,12 @@ impl Upstream {
     /// Learns that a client is gone, and says whether it was the primary's.
     pub fn lose_client(&mut self, client: ClientId) -> bool {
         self.applier.take_if(|applier| applier.client == client).is_some()
+    }
+}
+
+impl Replication {
+    fn load(&mut self) -> Option<&mut Load> {
+        self.upstream.as_mut()?.load.as_mut()
     }
 }
 
@@ -84,7 +88,8 @@ pub(super) fn hang_up(shell: &mut Shell, engine: &mut Engine) {
         engine.close(applier.client, Closing::Now);
     }
     if upstream.load.is_some() {
-        engine.status.is_loading = false;
+        engine.status.is_loading_async = false;
+        persistence::keep_old_data(shell, engine);
     }
 }
 
@@ -155,6 +160,10 @@ fn read(shell: &mut Shell, engine: &mut Engine) {
 /// Deals with the front of `input`, and gives the number of bytes that this used up.
 fn take(shell: &mut Shell, engine: &mut Engine, input: &[u8]) -> usize {
     let Some(upstream) = &mut shell.replication.upstream else { return 0 };
+    if shell.persistence.is_reading() {
+        upstream.is_held = true;
+        return 0;
+    }
     match (shell.replication.machine.receive(engine.clock.uptime(), input), &mut upstream.load) {
         (Inbound::Consumed(length), _) => length,
         (Inbound::Snapshot(length), Some(load)) => {
@@ -191,9 +200,10 @@ pub(super) fn begin_load(shell: &mut Shell, engine: &mut Engine) {
     match Loader::start(engine.keyspace.empty_like(), options, shell.jobs.wake()) {
         Ok(loader) => {
             loader.progress().set_key_delay(engine.config.key_load_delay);
+            // An earlier state of the same stream is fit to be served meanwhile.
             let is_async = part.machine.is_resyncing_same_history();
-            engine.status.is_loading = !is_async;
-            upstream.load = Some(Load { loader, is_async, has_all_input: false });
+            (engine.status.is_loading_async, engine.status.is_loading) = (is_async, !is_async);
+            upstream.load = Some(Load { loader, has_all_input: false, lacks_room: false });
         }
         Err(error) => part.machine.link_lost(now, &format!("Cannot start loading the snapshot: {error}")),
     }
@@ -201,6 +211,7 @@ pub(super) fn begin_load(shell: &mut Shell, engine: &mut Engine) {
 
 /// Goes on with whatever had to wait, and holds the primary back while we cannot keep up.
 pub(super) fn advance(shell: &mut Shell, engine: &mut Engine) {
+    make_room(shell, engine);
     finish_load(shell, engine);
     let may_resume = !engine.is_paused() && !shell.persistence.holds_writers();
     if may_resume
@@ -215,12 +226,22 @@ pub(super) fn advance(shell: &mut Shell, engine: &mut Engine) {
     }
 }
 
+/// Has the old data moved to disk, if the two copies together outgrow `maxmemory`.
+fn make_room(shell: &mut Shell, engine: &mut Engine) {
+    let Some(load) = shell.replication.load() else { return };
+    let is_over = engine.config.maxmemory > 0 && memory::used() as u64 > engine.config.maxmemory;
+    if !load.lacks_room && (load.has_all_input || !is_over || engine.keyspace.is_empty()) {
+        return;
+    }
+    (engine.status.is_loading, engine.status.is_loading_async) = (true, false);
+    let is_done = persistence::set_aside(shell, engine);
+    shell.replication.load().into_iter().for_each(|load| load.lacks_room = !is_done);
+}
+
 fn finish_load(shell: &mut Shell, engine: &mut Engine) {
-    let Some(upstream) = &mut shell.replication.upstream else { return };
-    let Some(load) = &mut upstream.load else { return };
+    let Some(load) = shell.replication.load() else { return };
     load.loader.progress().set_key_delay(engine.config.key_load_delay);
     let Some(outcome) = load.loader.poll() else { return };
-    (upstream.load, engine.status.is_loading) = (None, false);
     let installed = outcome.map_err(|error| error.to_string());
     if let Err(error) = installed.and_then(|(keyspace, loaded)| install(shell, engine, keyspace, &loaded)) {
         let reason = format!("Failed to load the snapshot from the primary, so the old data stays: {error}");
@@ -235,7 +256,9 @@ fn install(
     loaded: &Loaded,
 ) -> Result<(), String> {
     persistence::install(shell, engine, keyspace, loaded)?;
+    (engine.status.is_loading, engine.status.is_loading_async) = (false, false);
     let part = &mut shell.replication;
+    part.upstream.iter_mut().for_each(|upstream| upstream.load = None);
     part.stream_db = loaded.position.as_ref().map_or(0, |position| position.db);
     part.machine.snapshot_loaded(engine.clock.uptime());
     part.state_position(&mut shell.persistence.position);

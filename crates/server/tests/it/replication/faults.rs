@@ -75,6 +75,34 @@ fn a_failed_full_sync_leaves_the_old_data_served_and_on_disk() {
 }
 
 #[test]
+fn old_data_that_does_not_fit_beside_the_new_waits_on_disk() {
+    let snapshot = rdb();
+    let replica = ours().start();
+    let mut client = replica.client();
+    client.ok("DEBUG POPULATE 5000 old 1000");
+    client.ok("CONFIG SET maxmemory 1mb");
+    let (digest, memory) = (client.text("DEBUG DIGEST"), count(&replica, "used_memory"));
+    let primary = ScriptedPrimary::followed_by(&replica);
+    let (first_half, second_half) = snapshot.split_at(snapshot.len() / 2);
+    let begin_sync = || {
+        let mut socket = primary.begin_full_sync(snapshot.len());
+        socket.write_all(first_half).unwrap();
+        wait_until("the old data to leave memory", || count(&replica, "used_memory") < memory - 3_000_000);
+        socket
+    };
+
+    drop(begin_sync());
+    await_info(&replica, "loading", "0");
+    assert_eq!(client.text("DEBUG DIGEST"), digest);
+
+    let mut socket = begin_sync();
+    socket.write_all(second_half).unwrap();
+    await_info(&replica, "master_link_status", "up");
+    assert_eq!(client.integer("DBSIZE"), 1000);
+    assert_eq!(std::fs::read_dir(replica.dir()).unwrap().count(), 0);
+}
+
+#[test]
 fn a_command_that_cannot_be_applied_stops_the_link() {
     let snapshot = rdb();
     let unknown = vec![vec!["NOVELTY", "key"]];
