@@ -8,7 +8,7 @@ use super::format::aux;
 use super::{Cause, Error, Item, ReadOptions, Reader, Version};
 use crate::{Position, Progress};
 
-const BATCH: usize = 32;
+const BATCH: usize = 64;
 /// A database's stated size is believed, and allocated for, once one in this many of its keys has arrived.
 const CREDIT: usize = 16;
 
@@ -86,7 +86,7 @@ pub fn load(
     Ok(Loaded { position: loaded.stated_position().filter(|position| position.db < databases), ..loaded })
 }
 
-/// Inserts entries a few at a time, so that the waits for their buckets overlap with decoding.
+/// Inserts entries a few at a time, so that the waits for their buckets overlap.
 struct Filler<'a> {
     keyspace: &'a mut Keyspace,
     waiting: Vec<(usize, Spot, Entry)>,
@@ -101,13 +101,12 @@ impl Filler<'_> {
         if let Some(claim) = self.claims[number].take_if(|claim| *claim / CREDIT <= db.len()) {
             db.reserve(claim);
         }
-        let spot = db.spot(entry.key());
-        db.prefetch_bucket(spot);
-        self.waiting.push((number, spot, entry));
+        self.waiting.push((number, db.spot(entry.key()), entry));
     }
 
     /// Fails with a key that is there already.
     fn flush(&mut self) -> Result<(), Vec<u8>> {
+        self.waiting.iter().for_each(|&(number, spot, _)| self.keyspace.db(number).prefetch_bucket(spot));
         for (number, spot, entry) in self.waiting.drain(..) {
             let db = self.keyspace.db_mut(number);
             if db.find_at(spot, entry.key()).is_some() {
