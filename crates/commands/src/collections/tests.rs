@@ -118,3 +118,14 @@ fn a_huge_negative_count_is_refused_before_memory_runs_out() {
     bench.engine.config.proto_max_bulk_len = 1 << 20;
     assert!(bench.run("SRANDMEMBER s -9223372036854775807").contains("proto-max-bulk-len"));
 }
+
+#[test]
+fn ranges_by_member_work_where_scores_rise_with_the_members() {
+    for len in [5, 300] {
+        let pairs = Vec::from_iter((0..len).map(|index| format!("{index} m{index:03}"))).join(" ");
+        bench_with(&[&format!("ZADD z {pairs}")]).expect(&[
+            ("ZRANGE z [m001 (m003 BYLEX", "[m001 m002]"),
+            ("ZRANGE z [m003 (m001 BYLEX REV", "[m003 m002]"),
+        ]);
+    }
+}

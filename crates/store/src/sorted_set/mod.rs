@@ -202,15 +202,33 @@ impl SortedSet {
         })
     }
 
-    /// The ranks of the members whose bytes lie between the bounds, given that all have the same score.
+    /// The ranks of the members whose bytes lie between the bounds, given that scores and bytes agree in order.
     pub fn ranks_by_member(&self, min: Bound<&[u8]>, max: Bound<&[u8]>) -> Range<usize> {
         let Some((_, score)) = self.range(0..1).next() else { return 0..0 };
+        if self.range(self.len() - 1..self.len()).any(|(_, highest)| highest != score) {
+            return self.ranks_between(min, max, |member, ties| self.bisect_by_member(member, ties));
+        }
         self.ranks_between(min, max, |member, ties| {
             match self.search(Key { order: to_order(score), member }) {
                 Ok(rank) => rank + usize::from(ties == Ties::Below),
                 Err(rank) => rank,
             }
         })
+    }
+
+    /// The number of members below `member`. The tree is keyed by score first, so this halves over ranks.
+    fn bisect_by_member(&self, member: &[u8], ties: Ties) -> usize {
+        let is_below = |other: &[u8]| other < member || (other == member && ties == Ties::Below);
+        let (mut low, mut high) = (0, self.len());
+        while low < high {
+            let middle = low.midpoint(high);
+            if self.range(middle..middle + 1).any(|(other, _)| is_below(other)) {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
+        }
+        low
     }
 
     fn ranks_between<T>(
