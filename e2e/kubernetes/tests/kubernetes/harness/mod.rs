@@ -11,7 +11,7 @@ pub use api::{Pod, list};
 pub use db::{Db, Kind};
 pub use tool::{IMAGE, NEXT_IMAGE, Tool, helm, kubectl, scale_operator, testbed, upgrade_operator};
 
-const DEADLINE: Duration = Duration::from_secs(180);
+const DEADLINE: Duration = Duration::from_secs(120);
 const POLL: Duration = Duration::from_millis(200);
 
 /// Polls until `probe` succeeds, and panics with its last complaint at the deadline.
