@@ -44,6 +44,8 @@ pub struct Link {
     /// When the connection was begun, and its outcome. A dial goes on when a pass stops waiting for it.
     dial: Option<(Instant, Dial)>,
     unanswered_since: Option<Instant>,
+    /// When it last turned out to be only slow.
+    late_at: Option<Instant>,
 }
 
 impl Links {
@@ -56,10 +58,9 @@ impl Links {
         let mut old = std::mem::take(&mut self.links);
         for (seat, address) in pods {
             let kept = old.remove(&seat).filter(|link| link.address == address);
-            let (dial, unanswered_since) =
-                kept.map_or((None, None), |link| (link.dial, link.unanswered_since));
-            let (passwords, wake) = (passwords.to_vec(), self.wake.clone());
-            self.links.insert(seat, Link { address, passwords, wake, dial, unanswered_since });
+            let mut link = kept.unwrap_or_else(|| Link::new(address, self.wake.clone()));
+            link.passwords = passwords.to_vec();
+            self.links.insert(seat, link);
         }
     }
 
@@ -74,9 +75,15 @@ impl Links {
 }
 
 impl Link {
+    fn new(address: SocketAddr, wake: Wake) -> Link {
+        Link { address, passwords: Vec::new(), wake, dial: None, unanswered_since: None, late_at: None }
+    }
+
     /// Sends commands that only read, and waits briefly. An error is in words that follow the pod's name.
     pub async fn poll(&mut self, commands: &[Vec<String>]) -> Result<Vec<Value>, String> {
         let was_open = self.dial.as_ref().is_some_and(|(_, dial)| dial.peek().is_some());
+        // Under heavy load some server is always late, and passes that never waited would never finish.
+        let patience = if self.late_at.is_some_and(|at| at.elapsed() < TIMEOUT) { TIMEOUT } else { PATIENCE };
         let attempts = async {
             match self.send(commands).await {
                 // A demoted primary disconnects its clients, and a restarted one has forgotten them.
@@ -84,9 +91,11 @@ impl Link {
                 outcome => outcome,
             }
         };
-        match tokio::time::timeout(PATIENCE, attempts).await {
+        match tokio::time::timeout(patience, attempts).await {
             Ok(outcome) if !outcome.as_ref().is_err_and(RedisError::is_timeout) => {
-                self.unanswered_since = None;
+                if self.unanswered_since.take().is_some() {
+                    self.late_at = Some(Instant::now());
+                }
                 outcome.map_err(|error| format!("cannot be reached: {error}"))
             }
             _ => {

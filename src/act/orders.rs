@@ -37,7 +37,7 @@ impl Actor<'_> {
 
 /// Whether the order was refused because it is done, or the state that it was planned on has passed.
 fn is_moot(error: &RedisError) -> bool {
-    matches!(error.code(), Some("INPROG" | "NOGOODSLAVE"))
+    matches!(error.code(), Some("INPROG" | "NOGOODSLAVE" | "LOADING"))
         || error.detail().is_some_and(|detail| detail.starts_with("Unknown node"))
 }
 

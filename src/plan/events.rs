@@ -6,9 +6,8 @@
 use super::{Order, Step};
 use crate::api::{ShardStatus, Status};
 use crate::desired::Desired;
-use crate::names::{Group, Seat};
+use crate::names::Group;
 use crate::observe::{Cause, Observed, Promotion};
-use crate::slots::SLOT_COUNT;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
@@ -90,12 +89,15 @@ pub fn after(want: &Desired, seen: &Observed, step: &Step) -> Option<Event> {
                     seat,
                 )
             }
-            (seat, Order::Take(_)) if seen.status.bootstrapped && taken(orders) == SLOT_COUNT => (
-                Severity::Warning,
-                "DataLost",
-                "every pod lost its data, so the cluster restarts empty".into(),
-                seat,
-            ),
+            (seat, Order::Take(_)) if seen.status.bootstrapped => {
+                let shards = Vec::from_iter(orders.iter().map(|(seat, _)| seat.group.to_string())).join(", ");
+                (
+                    Severity::Warning,
+                    "DataLost",
+                    format!("{shards}: every copy was lost, so it restarts empty"),
+                    seat,
+                )
+            }
             _ => return None,
         },
         _ => return None,
@@ -106,10 +108,6 @@ pub fn after(want: &Desired, seen: &Observed, step: &Step) -> Option<Event> {
         message,
         occasion: format!("{} {}", want.generation, seen.pods.get(seat)?.uid),
     })
-}
-
-fn taken(orders: &[(Seat, Order)]) -> usize {
-    orders.iter().map(|(_, order)| if let Order::Take(slots) = order { slots.len() } else { 0 }).sum()
 }
 
 /// How a shard's serving primary became that, and an id for the occasion.

@@ -23,6 +23,21 @@ fn knows(node: &Node, other_pod: &Pod, other: &Node) -> bool {
     node.peer(&other.myself.id).is_some_and(|peer| peer.ip == other_pod.ip)
 }
 
+/// Retires the owner of a shard in whose every seat a new, empty node answers. That frees its slots.
+pub fn write_off(seen: &Observed) -> Option<Step> {
+    let is_lost = |shard: Group, head: &Member| {
+        let is_blank = |node: &Node| {
+            node.myself.id != head.id && node.myself.follows.is_none() && node.myself.slots.is_empty()
+        };
+        let blank = seen.pods_of(shard).filter(|pod| pod.cluster_node().is_some_and(is_blank)).count();
+        let seats = seen.sets.get(&shard).map_or(usize::MAX, |set| set.size as usize);
+        blank > 0 && blank >= seats.max(seen.pods_of(shard).count())
+    };
+    let (_, head) = heads(seen).into_iter().find(|(shard, head)| is_lost(*shard, head))?;
+    let listers = seen.nodes().filter(|(_, node)| node.peer(&head.id).is_some());
+    Step::tell(listers.map(|(pod, _)| (pod.seat, Order::Forget(head.id.clone()))))
+}
+
 /// Makes each node that has nothing to do a replica in its pod's shard.
 pub fn follow(seen: &Observed) -> Option<Step> {
     let heads = heads(seen);

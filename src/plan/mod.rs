@@ -77,6 +77,7 @@ fn next_step(want: &Desired, seen: &Observed) -> Option<Step> {
 fn join(want: &Desired, seen: &Observed) -> Option<Step> {
     match want.names.kind {
         Kind::Cluster => membership::meet(seen)
+            .or_else(|| membership::write_off(seen))
             .or_else(|| membership::follow(seen))
             .or_else(|| sharding::assign(want, seen))
             .or_else(|| membership::forget(want, seen)),

@@ -53,6 +53,16 @@ fn a_pod_that_lost_its_state_rejoins_and_its_former_self_is_retired() {
             tell([primary], Order::Follow(id(primary))),
         ),
         ("primary, failed over", succeeded, tell([primary], Order::Follow(id(replica)))),
+        (
+            "both copies",
+            two_shards().reborn(primary).reborn(replica),
+            tell(everyone, Order::Forget(id(primary))),
+        ),
+        (
+            "one copy may yet return",
+            two_shards().reborn(primary).silent(replica),
+            tell([primary], Order::Follow(id(primary))),
+        ),
         ("new address", moved, tell([seat(0, 0), seat(0, 1), primary], Order::Meet(ip(seat(7, 7))))),
         (
             "silence retires no one",
