@@ -40,7 +40,9 @@ pub fn write_off(seen: &Observed) -> Option<Step> {
 
 /// Makes each node that has nothing to do a replica in its pod's shard.
 pub fn follow(seen: &Observed) -> Option<Step> {
-    let heads = heads(seen);
+    // The replica of a dead node could neither sync nor take over, and would no longer count as blank.
+    let mut heads = heads(seen);
+    heads.retain(|_, head| seen.nodes().any(|(_, node)| node.myself.id == head.id));
     Step::tell(seen.nodes().filter_map(|(pod, node)| {
         let head = node.peer(&heads.get(&pod.seat.group)?.id).filter(|head| head.follows.is_none())?;
         // A replica of a node that owns slots is left to the servers, which know of a failover first.

@@ -50,7 +50,7 @@ fn a_pod_that_lost_its_state_rejoins_and_its_former_self_is_retired() {
         (
             "primary, not yet failed over",
             two_shards().reborn(primary),
-            tell([primary], Order::Follow(id(primary))),
+            Step::hold("NoPrimary", "db-shard-1-0 is unassigned"),
         ),
         ("primary, failed over", succeeded, tell([primary], Order::Follow(id(replica)))),
         (
@@ -61,7 +61,7 @@ fn a_pod_that_lost_its_state_rejoins_and_its_former_self_is_retired() {
         (
             "one copy may yet return",
             two_shards().reborn(primary).silent(replica),
-            tell([primary], Order::Follow(id(primary))),
+            Step::hold("NoPrimary", "db-shard-1-0 is unassigned"),
         ),
         ("new address", moved, tell([seat(0, 0), seat(0, 1), primary], Order::Meet(ip(seat(7, 7))))),
         (
