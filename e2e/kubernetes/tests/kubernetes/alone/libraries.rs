@@ -17,7 +17,9 @@ fn stock_libraries_ride_through(kind: Kind) {
             Kind::Cluster => vec![library, "cluster", &cluster],
             Kind::Sentinel => vec![library, "sentinel", &sentinels, "mymaster"],
         };
-        StockClient::start(&[], &arguments, Some(&db.password()))
+        let mut client = StockClient::start(&[], &arguments, Some(&db.password()));
+        client.wait_for_writes(1);
+        client
     };
     let mut clients = StockClient::LIBRARIES.map(start);
     let mut progress = || clients.iter_mut().for_each(|client| client.wait_for_writes(50));
