@@ -23,7 +23,7 @@ pub use commands::Answer;
 pub use directives::{Directive, DirectiveError};
 pub use effect::{Effect, Severity};
 pub use link::LinkId;
-pub use node::{Action, Condition, DamagedRecord, Mode, NodeSettings, Record, Supervision};
+pub use node::{Action, Condition, DamagedRecord, Mode, NodeSettings, Promotions, Record, Supervision};
 pub use scripts::{ScriptId, ScriptOutcome};
 pub use sentinel::{GroupSummary, Sentinel};
 pub use settings::Options;

@@ -1,6 +1,6 @@
 //! One Sentinel: its groups, and the inputs and effects that its shell exchanges with it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -22,6 +22,8 @@ pub struct Sentinel {
     pub(crate) cx: Context,
     pub(crate) groups: BTreeMap<Key, Group>,
     pub(crate) layout: Layout,
+    /// The groups with news that they have not acted on. They act once for all the inputs of one turn.
+    with_news: BTreeSet<Key>,
     /// When to try again, if the last save failed.
     retry_save_at: Option<Duration>,
 }
@@ -45,8 +47,13 @@ impl Sentinel {
         lines: &[Directive],
     ) -> Result<Self, DirectiveError> {
         let cx = Context::new(now, options, fastrand::Rng::with_seed(seed));
-        let mut sentinel =
-            Self { cx, groups: BTreeMap::new(), layout: Layout::of(lines), retry_save_at: None };
+        let mut sentinel = Self {
+            cx,
+            groups: BTreeMap::new(),
+            layout: Layout::of(lines),
+            with_news: BTreeSet::new(),
+            retry_save_at: None,
+        };
         sentinel.load(lines)?;
         // Members that were restored are not news.
         sentinel.cx.effects.clear();
@@ -92,11 +99,15 @@ impl Sentinel {
 
     pub(crate) fn advance(&mut self) {
         let cx = &mut self.cx;
+        self.with_news.clear();
         self.groups.values_mut().for_each(|group| group.advance(cx));
         cx.scripts.advance(cx.now, &cx.timing, &mut cx.effects);
     }
 
     pub fn next_effect(&mut self) -> Option<Effect> {
+        while let Some(key) = self.with_news.pop_first() {
+            self.groups.get_mut(&key).into_iter().for_each(|group| group.advance(&mut self.cx));
+        }
         if self.cx.unsaved && self.retry_save_at.is_none_or(|at| at <= self.cx.now) {
             self.cx.unsaved = false;
             return Some(Effect::Save(self.lines()));
@@ -126,9 +137,8 @@ impl Sentinel {
         input: impl FnOnce(&mut Group, &mut Context) -> T,
     ) -> Option<T> {
         let group = self.groups.get_mut(&key)?;
-        let output = input(group, &mut self.cx);
-        group.advance(&mut self.cx);
-        Some(output)
+        self.with_news.insert(key);
+        Some(input(group, &mut self.cx))
     }
 
     pub(crate) fn group_named(&self, name: &str) -> Option<Key> {

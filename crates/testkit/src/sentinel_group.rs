@@ -80,10 +80,27 @@ impl SentinelGroup {
             list.as_array().unwrap_or_default().iter().filter(|member| is_well(member)).count()
         };
         let is_linked = |it: &Frame| [text(it, "flags"), text(it, "master-link-status")] == ["slave", "ok"];
+        // Redis 8 can leave `master_down` on a peer for good after a failover.
         [text(&primary, "port"), text(&primary, "flags")] == [primary_port, "master"]
             && text(&primary, "admitted") != "0"
             && count(&replicas, is_linked) == self.servers.len() - 1
-            && count(&peers, |peer| text(peer, "flags") == "sentinel") == self.sentinels.len() - 1
+            && count(&peers, |peer| matches!(text(peer, "flags"), "sentinel" | "sentinel,master_down"))
+                == self.sentinels.len() - 1
+    }
+}
+
+impl Drop for SentinelGroup {
+    fn drop(&mut self) {
+        for sentinel in self.sentinels.iter().filter(|_| std::thread::panicking()) {
+            for list in ["REPLICAS", "SENTINELS"] {
+                let ask = |mut client: Client| client.try_run(format!("SENTINEL {list} {}", Self::NAME));
+                let Ok(members) = sentinel.try_client().and_then(ask) else { continue };
+                for member in members.as_array().unwrap_or_default() {
+                    let seen = ["port", "flags", "master-link-status"].map(|name| text(member, name));
+                    eprintln!("the Sentinel on port {} sees {}", sentinel.port(), seen.join(" "));
+                }
+            }
+        }
     }
 }
 

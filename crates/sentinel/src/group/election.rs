@@ -18,9 +18,10 @@ use crate::{Epoch, Severity};
 /// How long a Sentinel waits for each one ahead of it to stand.
 const STAGGER: Duration = Duration::from_millis(150);
 /// How long a candidate with a rival waits for the remaining votes.
-const TIE_PATIENCE: Duration = Duration::from_millis(300);
+const TIE_PATIENCE: Duration = Duration::from_millis(150);
 /// How long a lost election holds off the next where Redis's Sentinels vote: they do not show their progress.
 const BLIND_RETRY: Duration = Duration::from_secs(3);
+const MAX_DOUBLINGS: u32 = 4;
 /// The leader named in an epoch that was spent without a known vote.
 const NOBODY: &str = "*";
 
@@ -90,6 +91,7 @@ impl Group {
             return false;
         }
         *ballot = Ballot { vote: Vote { leader: leader.to_owned(), epoch }, saved: false };
+        self.fruitless_votes = MAX_DOUBLINGS.min(self.fruitless_votes + 1);
         cx.unsaved = true;
         self.emit(cx, Severity::Warning, "+vote-for-leader", format!("{leader} {epoch}"));
         true
@@ -167,8 +169,13 @@ impl Group {
         let is_ahead = |peer: &&Peer| {
             peer.is_usable() && peer.contact.speaks(Dialect::Redoubt) && peer.id.as_ref() < Some(&cx.id)
         };
-        let delay = STAGGER * self.peers.values().filter(is_ahead).count() as u32;
+        let delay = STAGGER * self.backoff() * self.peers.values().filter(is_ahead).count() as u32;
         cx.is_due(*self.eligible_since.get_or_insert(cx.now) + delay)
+    }
+
+    /// Stretches the waits after each election that changed nothing, until they exceed the network's delay.
+    fn backoff(&self) -> u32 {
+        1 << self.fruitless_votes
     }
 
     fn votes_for(&self, leader: &str, epoch: Epoch) -> usize {
@@ -191,7 +198,8 @@ impl Group {
         if votes >= self.votes_needed() {
             Tally::Won
         } else if votes + self.peers.values().filter(is_undecided).count() < self.votes_needed()
-            || (self.contenders().any(|(_, rival)| rival == epoch) && cx.is_due(since + TIE_PATIENCE))
+            || (self.contenders().any(|(_, rival)| rival == epoch)
+                && cx.is_due(since + TIE_PATIENCE * self.backoff()))
         {
             Tally::Lost
         } else {

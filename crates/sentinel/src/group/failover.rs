@@ -19,7 +19,7 @@ use crate::link::Key;
 use crate::wire::{Change, Order, Reason, Report, Status};
 use crate::{Effect, Epoch, Severity};
 
-/// The longest that a handover pauses writes while it waits for the replica.
+/// The longest wait for a slow replica: by a leader, or by a primary that has paused writes.
 const MAX_CATCH_UP: Duration = Duration::from_secs(5);
 /// A primary that has handed over exits at once, possibly before its heir has reported.
 const HEIR_PATIENCE: Duration = Duration::from_millis(250);
@@ -231,12 +231,14 @@ impl Group {
             let contact = &server.contact;
             match contact.gone_at {
                 Some(at) => !self.managed && at + FRESH_REFUSAL < since,
+                None if server.loading => false,
                 None => contact.link.is_open() && !contact.is_unreachable(cx, self.settings.down_after),
             }
         };
         let is_incomplete =
             self.servers.values().any(|server| is_expected(server) && !server.has_reported_since(since));
-        if is_incomplete && !cx.is_due(since + self.heartbeat(cx)) {
+        // A server that is merely slow may hold the most.
+        if is_incomplete && !cx.is_due(since + self.patience()) {
             return;
         }
         let reports = || self.servers.values().filter_map(Server::report);
@@ -269,6 +271,11 @@ impl Group {
                 }
             }
         }
+    }
+
+    /// How long a leader waits for a server that is not down to answer.
+    fn patience(&self) -> Duration {
+        self.settings.down_after.min(MAX_CATCH_UP)
     }
 
     fn announce_choice(&self, cx: &mut Context, key: Key) {
@@ -341,7 +348,7 @@ impl Group {
     fn prepare(&mut self, cx: &mut Context, epoch: Epoch, since: Duration, heir: Key) {
         let server = self.servers.get(&heir);
         let has_answered = server.is_some_and(|server| server.has_reported_since(since));
-        if server.is_some() && !has_answered && !cx.is_due(since + self.heartbeat(cx) * 2) {
+        if server.is_some() && !has_answered && !cx.is_due(since + self.patience()) {
             return;
         }
         let is_willing = has_answered

@@ -58,6 +58,8 @@ pub(crate) struct Group {
     /// Since when nothing has stood in the way of a candidacy.
     eligible_since: Option<Duration>,
     no_candidacy_before: Duration,
+    /// Votes cast since the configuration last changed.
+    fruitless_votes: u32,
     /// Since when some server has known a newer configuration than ours.
     outdated_since: Option<Duration>,
     /// The servers without whose reports no primary can be chosen, if that holds up a failover.
@@ -85,6 +87,7 @@ impl Group {
             grant: None,
             failover: None,
             eligible_since: None,
+            fruitless_votes: 0,
             no_candidacy_before: Duration::ZERO,
             outdated_since: None,
             waiting_for: None,
@@ -195,7 +198,7 @@ impl Group {
         (self.config_epoch, self.change, self.primary) = (epoch, change, Some(key));
         self.note_old_leases(cx);
         self.objectively_down = false;
-        self.no_candidacy_before = Duration::ZERO;
+        (self.no_candidacy_before, self.fruitless_votes) = (Duration::ZERO, 0);
         (self.eligible_since, self.outdated_since, self.waiting_for) = (None, None, None);
         for server in self.servers.values_mut() {
             server.poll();

@@ -17,7 +17,7 @@ use std::time::Duration;
 use redoubt_replication::{Address, HandoverState, LinkState, Offset, PromotionKind, Replication};
 
 pub use self::record::{DamagedRecord, Record};
-pub use self::report::Condition;
+pub use self::report::{Condition, Promotions};
 
 use self::lease::Lease;
 use crate::Epoch;
@@ -116,6 +116,7 @@ pub struct Supervision {
     awaits_handover: bool,
     /// The last report that Sentinels were nudged about, without the parts that change all the time.
     nudged: Option<Report>,
+    promotions: Promotions,
     actions: VecDeque<Action>,
 }
 
@@ -161,6 +162,7 @@ impl Supervision {
             had_heir_at: Duration::ZERO,
             awaits_handover: false,
             nudged: None,
+            promotions: Promotions::default(),
             actions: VecDeque::new(),
         }
     }
@@ -264,6 +266,8 @@ impl Supervision {
     fn take_office(&mut self, now: Duration, epoch: Epoch, change: Change, replication: &mut Replication) {
         let not_before = if change.fenced { now } else { self.granted_at + self.lease.longest_timeout() };
         self.await_lease(now, not_before, replication);
+        self.promotions.failovers += u64::from(change.reason == Some(Reason::Failover));
+        self.promotions.handovers += u64::from(change.reason == Some(Reason::Handover));
         self.change = change;
         self.begin_reign(epoch, replication);
         self.note_new_role();

@@ -33,6 +33,13 @@ impl Condition {
     }
 }
 
+/// How often Sentinels have made this process the primary in another's place.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Promotions {
+    pub failovers: u64,
+    pub handovers: u64,
+}
+
 pub(super) fn identity(replication: &Replication) -> Identity {
     let settings = replication.settings();
     Identity { deployment: settings.deployment.clone(), member: settings.member.clone() }
@@ -52,6 +59,10 @@ impl Supervision {
     /// The newest configuration that this node has acted on.
     pub fn epoch(&self) -> Epoch {
         self.record.as_ref().map_or(0, |record| record.epoch)
+    }
+
+    pub fn promotions(&self) -> Promotions {
+        self.promotions
     }
 
     pub(super) fn report(&self, now: Duration, replication: &Replication) -> Report {

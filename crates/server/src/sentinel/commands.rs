@@ -80,7 +80,6 @@ fn publish(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     }
     let (shell, engine) = Shell::of(cx);
     Watcher::of(shell).machine.on_hello(engine.clock.uptime(), args.words()[2]);
-    watcher::carry_out_effects(shell, engine);
     reply.integer(1);
     Ok(())
 }

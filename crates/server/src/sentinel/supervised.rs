@@ -76,6 +76,9 @@ impl Supervised {
     pub fn info(&self, now: Duration, fields: &mut Fields) {
         fields.add("supervision", self.condition(now).name());
         fields.add("supervision_epoch", self.machine.as_ref().map_or(0, Supervision::epoch));
+        let promotions = self.machine.as_ref().map(Supervision::promotions).unwrap_or_default();
+        fields.add("failovers_total", promotions.failovers);
+        fields.add("handovers_total", promotions.handovers);
     }
 
     pub fn client_left(&mut self, client: ClientId) {

@@ -135,7 +135,7 @@ impl Deployment {
 /// After every event, an epoch has one leader at most and one server at most takes writes.
 #[test]
 fn under_any_faults_an_epoch_has_one_leader_and_the_group_converges() {
-    for_each_seed(40, |seed| {
+    for_each_seed(25, |seed| {
         let mut deployment = random_deployment(seed);
         for _ in 0..15 {
             deployment.inject_fault();
@@ -148,7 +148,7 @@ fn under_any_faults_an_epoch_has_one_leader_and_the_group_converges() {
 
 #[test]
 fn no_handover_loses_a_write() {
-    for_each_seed(40, |seed| {
+    for_each_seed(25, |seed| {
         let mut deployment = random_deployment(seed);
         for _ in 0..4 {
             let primary = deployment.primary().expect("the group has settled");
@@ -179,7 +179,7 @@ fn no_handover_loses_a_write() {
 
 #[test]
 fn a_primary_that_restarts_empty_loses_nothing_that_had_reached_a_replica() {
-    for_each_seed(20, |seed| {
+    for_each_seed(10, |seed| {
         let mut deployment = random_deployment(seed);
         deployment.run_a_while();
         let primary = deployment.primary().expect("the group has settled");

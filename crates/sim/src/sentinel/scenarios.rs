@@ -7,7 +7,7 @@ use redoubt_resp::Frame;
 
 use super::deployment::{Deployment, Membership, Shape, TIMEOUT, add_sentinel, add_server, name};
 use super::watcher::Watcher;
-use crate::{DATA_PORT, HostId, Storage};
+use crate::{DATA_PORT, HostId, Storage, for_each_seed};
 
 const SECOND: Duration = Duration::from_secs(1);
 const OUR_OWN: [Membership; 2] = [Membership::Roster, Membership::Discovery];
@@ -32,6 +32,17 @@ fn a_crash_is_failed_over_without_waiting_for_the_timeout() {
         group.settle();
         assert!(group.replicas().contains(&old));
     }
+}
+
+#[test]
+fn an_election_ends_though_messages_take_longer_than_candidates_first_wait() {
+    for_each_seed(3, |seed| {
+        let mut group = Deployment::start(seed, Shape { sentinels: 5, ..Shape::small(Membership::Roster) });
+        group.sim.set_latency(SECOND / 2..=SECOND * 7 / 10);
+        group.sim.crash(group.sentinels[0]);
+        group.sim.crash(group.primary().expect("the group has settled"));
+        assert!(group.run_until(20 * SECOND, |group| group.primary().is_some()));
+    });
 }
 
 #[test]

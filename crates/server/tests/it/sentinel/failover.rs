@@ -44,7 +44,8 @@ fn sentinel_failover_loses_no_write_and_disconnects_the_old_primary_s_clients() 
     group.sentinels[1].client().ok("SENTINEL FAILOVER mymaster");
     wait_for_failover(&group, 0);
     writers.wait_for_progress();
-    group.settle();
+    let mut heir = group.servers[group.settle()].client();
+    assert_eq!(["failovers_total", "handovers_total"].map(|name| heir.info(name).unwrap()), ["0", "1"]);
     assert!(plain.try_run("PING").is_err());
     writers.stop().assert_none_lost(&group.route());
 }
