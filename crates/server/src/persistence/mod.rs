@@ -255,7 +255,8 @@ impl Part for Persistence {
         if engine.status.is_loading && !flags.contains(Flags::LOADING) {
             return Err(LOADING.into());
         }
-        if flags.contains(Flags::WRITE)
+        // PING fails too, which is how Sentinels learn that a primary cannot take writes.
+        if (flags.contains(Flags::WRITE) || request.command.name == "ping")
             && let Some(error) = this.disk_error(&engine.config)
         {
             return Err(error.into());
