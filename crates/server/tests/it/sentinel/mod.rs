@@ -1,6 +1,7 @@
 //! Sentinels and the servers that they watch, as real processes.
 
 mod failover;
+mod interop;
 mod managed;
 mod service;
 
