@@ -1,5 +1,6 @@
 //! Tests of real server processes, in one binary so that it is linked once.
 
+mod catalog;
 mod cluster;
 mod configuration;
 mod differential;
