@@ -226,8 +226,14 @@ impl Client {
         }
     }
 
+    /// The size of its output buffer.
+    #[inline]
+    pub fn output_capacity(&self) -> usize {
+        self.output.capacity()
+    }
+
     /// Gives back the memory of an empty output buffer.
-    pub(crate) fn release_output(&mut self) {
+    pub fn release_output(&mut self) {
         if self.output.bytes().is_empty() {
             self.output.buffer().shrink_to_fit();
         }

@@ -64,6 +64,9 @@ impl Engine {
         if self.config.cluster_enabled {
             host.route(self, request)?;
         }
+        if self.tracking.is_in_use() {
+            self.limit_tracked_keys();
+        }
         self.is_out_of_memory = self.config.maxmemory > 0 && !self.make_room();
         if self.is_out_of_memory {
             // Queuing takes memory too.

@@ -85,6 +85,10 @@ impl Engine {
             }
         };
         self.enforce_output_limit(id);
+        if self.config.maxmemory_clients.bytes(self.config.maxmemory) > 0 {
+            self.clients.account(id);
+            self.evict_clients();
+        }
         wait.filter(|_| self.clients[id].closing.is_none())
     }
 

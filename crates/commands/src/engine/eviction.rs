@@ -68,8 +68,12 @@ impl Engine {
         }
         let (start, budget) = (self.clock.refresh(), time_budget(self.config.maxmemory_eviction_tenacity));
         let mut evicted = 0_u32;
-        while self.is_over_maxmemory() && !self.eviction.is_unfinished {
+        // Telling clients of an eviction takes memory until they have been written to. Evicting for that
+        // too would never end, so the goal is fixed at the start.
+        let mut excess = self.counted_memory().saturating_sub(self.config.maxmemory as usize);
+        while excess > 0 && self.is_over_maxmemory() && !self.eviction.is_unfinished {
             let Some((db, place)) = self.choose_victim() else { break };
+            excess = excess.saturating_sub(self.keyspace.db(db).at(place).memory_usage());
             self.retire(db, place, Cause::Evicted);
             evicted += 1;
             self.eviction.is_unfinished = evicted.is_multiple_of(16) && self.clock.refresh() - start > budget;
@@ -79,7 +83,7 @@ impl Engine {
             let spent = self.clock.refresh() - start;
             self.note_latency("eviction-cycle", spent);
         }
-        self.eviction.is_unfinished || !self.is_over_maxmemory()
+        self.eviction.is_unfinished || excess == 0 || !self.is_over_maxmemory()
     }
 
     fn choose_victim(&mut self) -> Option<(usize, Place)> {

@@ -150,6 +150,10 @@ impl Engine {
         self.detach(id);
         let client = &mut self.clients[id];
         client.closing = client.closing.max(Some(when));
+        if when == Closing::Now && client.kind == ClientKind::Normal {
+            // Or keys could be evicted to make room for replies that will never be sent.
+            *client.output.buffer() = Vec::new();
+        }
         self.clients.account(id);
         self.clients.flag(id);
     }

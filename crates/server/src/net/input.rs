@@ -25,8 +25,11 @@ impl Input {
         &self.bytes[self.start..self.end]
     }
 
+    /// Its size, or the size that the request at its front will take. A client that announces more than
+    /// `maxmemory-clients` allows is thus evicted before it has sent it.
+    #[inline]
     pub fn capacity(&self) -> usize {
-        self.bytes.len()
+        if self.needed > self.bytes.len() { full_size(self.needed) } else { self.bytes.len() }
     }
 
     /// Room to read into, borrowed from `spare` if the buffer is empty. Report what arrived with [`Input::fill`].
@@ -77,13 +80,16 @@ impl Input {
 /// The final size is at most an eighth too large, and does not depend on how the bytes arrive. Until
 /// enough have come to justify it, the size is a half, a quarter, and so on, of that.
 fn next_size(len: usize, needed: usize) -> usize {
-    let wanted = if needed > len { needed.min(isize::MAX as usize) } else { len + len / 2 };
-    let wanted = (wanted + MIN_ROOM).max(STANDARD);
-    let mut size = wanted.next_multiple_of(1 << (wanted.ilog2() - 3));
+    let mut size = full_size(if needed > len { needed } else { len + len / 2 });
     while size > (MAX_GROWTH * len).max(2 * STANDARD) {
         size /= 2;
     }
     size
+}
+
+fn full_size(needed: usize) -> usize {
+    let wanted = (needed.min(isize::MAX as usize) + MIN_ROOM).max(STANDARD);
+    wanted.next_multiple_of(1 << (wanted.ilog2() - 3))
 }
 
 #[cfg(test)]

@@ -7,6 +7,9 @@ use redoubt_commands::{Client, ClientId, Closing, Engine};
 use crate::part::{Part, for_each_part};
 use crate::shell::Shell;
 
+/// Above `maxmemory`, a larger output buffer is given back once it is empty, before keys have to go for it.
+const SMALL_OUTPUT: usize = 4096;
+
 /// Holds one client's output back behind its writes.
 ///
 /// Output is cut where each turn's share begins. A client that never stops writing thus still gets the
@@ -83,6 +86,9 @@ fn send(shell: &mut Shell, engine: &mut Engine, id: ClientId, safe: u64) -> bool
     {
         close(shell, engine, id);
         return false;
+    }
+    if client.output_capacity() > SMALL_OUTPUT && engine.is_over_maxmemory() {
+        engine.clients[id].release_output();
     }
     engine.clients.account(id);
     !connection.gate.barriers.is_empty() && !std::mem::replace(&mut connection.gate.is_listed, true)
