@@ -68,7 +68,8 @@ impl Backlog {
     }
 
     pub fn memory_usage(&self) -> usize {
-        self.chunks.len() * CHUNK
+        let chunks = self.chunks.len() + usize::from(self.spare.is_some());
+        chunks * CHUNK + self.chunks.capacity() * size_of::<Vec<u8>>()
     }
 }
 
