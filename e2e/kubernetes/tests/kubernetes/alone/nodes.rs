@@ -57,7 +57,7 @@ fn a_node_that_is_cut_off_is_failed_over_in_time(kind: Kind) {
             format!("exec {} {} -h {} -a {} SET b 0", old.node(), cli.display(), old.ip(), db.password());
         let reply = testbed(&write);
         assert!(
-            reply.starts_with("CLUSTERDOWN") || reply.starts_with("NOREPLICAS"),
+            reply.starts_with("CLUSTERDOWN") || reply.starts_with("READONLY"),
             "the old primary said {reply}"
         );
         eventually(|| {
