@@ -16,7 +16,7 @@ use std::io;
 use std::time::Duration;
 
 pub use connections::Connections;
-pub use links::{LinkEvent, LinkHandler, LinkId, Links, serve_links};
+pub use links::{LinkEvent, LinkId, Links, serve_links};
 pub use listeners::{Listeners, accept_clients, bind_all};
 use mio::net::TcpStream;
 pub use poller::{Poller, Source};

@@ -30,6 +30,21 @@ fn a_replica_without_its_data_is_alive_but_not_ready() {
 }
 
 #[test]
+fn idle_and_oversized_requests_do_not_keep_a_probe_out() {
+    let (_server, port) = with_http();
+    let call = |request: &[u8]| {
+        let mut stream = TcpStream::connect(("127.0.0.1", port.first())).unwrap();
+        // The server may hang up before it has read all.
+        _ = stream.write_all(request);
+        stream
+    };
+    let _idle: Vec<_> = (0..100).map(|_| call(b"GET /li")).collect();
+    call(b"POST /livez HTTP/1.1\r\nContent-Length: 9000000000000000000\r\n\r\n");
+    call(&[b"GET /livez HTTP/1.1\r\nLong: ".as_slice(), &[b'x'; 100_000]].concat());
+    assert_eq!(get(&port, "/livez").0, 200);
+}
+
+#[test]
 fn metrics_have_the_exporters_names_and_quote_what_clients_made_up() {
     let (server, port) = with_http();
     let mut client = server.client();

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use redoubt_config::{Config, TlsClientAuth};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::verify_server_cert_signed_by_trust_anchor;
-use rustls::crypto::ring::default_provider;
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::{
+    CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
+};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
@@ -132,8 +133,7 @@ impl Credentials {
         if roots.is_empty() && (settings.dials_peers || settings.client_auth != TlsClientAuth::No) {
             return Err("certificates cannot be checked: set tls-ca-cert-file or tls-ca-cert-dir".into());
         }
-        let (roots, provider, versions) =
-            (Arc::new(roots), Arc::new(default_provider()), settings.versions()?);
+        let (roots, provider, versions) = (Arc::new(roots), Arc::new(provider()), settings.versions()?);
         let unusable =
             |path: &str, error: &dyn std::error::Error| format!("cannot use the certificate {path}: {error}");
 
@@ -169,6 +169,11 @@ impl Credentials {
             as_client: Arc::new(client.map_err(|error| unusable(&settings.as_client[0], &error))?),
         })
     }
+}
+
+#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but is small and builds quickly")]
+fn provider() -> CryptoProvider {
+    rustls::crypto::ring::default_provider()
 }
 
 /// Accepts a certificate from a trusted authority whatever names it bears, as Redis does: peers are reached
