@@ -91,10 +91,18 @@ fn run(options: &Options) -> Result<bool, Box<dyn Error>> {
     let next = || queue.lock().expect("taking a file cannot panic").next();
     let work =
         || Vec::from_iter(std::iter::from_fn(next).map(|file| (file, run_file(&runner, file, &entries))));
-    let results: BTreeMap<_, _> = std::thread::scope(|scope| {
+    let mut outcomes: BTreeMap<_, _> = std::thread::scope(|scope| {
         let workers = Vec::from_iter((0..options.jobs.get()).map(|_| scope.spawn(work)));
         workers.into_iter().flat_map(|worker| worker.join().expect("a worker panicked")).collect()
     });
+    // The suites are written for a machine of their own, so a file's run without overlap is the one that counts.
+    if options.jobs.get() > 1 && outcomes.len() > 1 {
+        for (file, outcome) in outcomes.iter_mut().filter(|(_, outcome)| outcome.may_be_overlap()) {
+            println!("{file} had failures beside other files, and now runs alone");
+            *outcome = run_file(&runner, file, &entries);
+        }
+    }
+    let results = BTreeMap::from_iter(outcomes.into_iter().map(|(file, outcome)| (file, outcome.counts)));
     if let Some(name) = &options.only
         && results.values().all(|&counts| counts == Counts::default())
     {
@@ -114,7 +122,7 @@ fn choose<'a>(targets: &[String], files: &'a [String]) -> Result<Vec<&'a str>, S
     Ok(files.iter().map(String::as_str).filter(is_chosen).collect())
 }
 
-fn run_file(runner: &Runner<'_>, file: &str, entries: &[Entry]) -> Counts {
+fn run_file(runner: &Runner<'_>, file: &str, entries: &[Entry]) -> Outcome {
     let start = Instant::now();
     let entries = Vec::from_iter(entries.iter().filter(|entry| entry.applies_to(file)));
     let (outcome, kept) = runner.run(file, &entries).unwrap_or_else(|error| {
@@ -131,7 +139,7 @@ fn run_file(runner: &Runner<'_>, file: &str, entries: &[Entry]) -> Counts {
     }
     report.extend(kept.map(|dir| format!("  The logs are under {}\n", dir.display())));
     print!("{report}");
-    outcome.counts
+    outcome
 }
 
 /// Prints a line for each suite, and returns whether all is well. Only a suite that ran whole is

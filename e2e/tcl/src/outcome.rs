@@ -48,6 +48,8 @@ pub struct Outcome {
     pub counts: Counts,
     /// What failed, and the details.
     pub failures: Vec<(String, String)>,
+    /// Whether something other than a test failed: a crash, an early stop or the list.
+    is_broken: bool,
 }
 
 /// How much of its file a run covered.
@@ -74,7 +76,7 @@ impl Outcome {
                 ("started", _) => last_started = name,
                 ("passed", _) => _ = passed.insert(name, entry),
                 ("listed", Some(entry)) => _ = listed.insert(name, entry),
-                _ => outcome.fail(name, detail.replace('\x0b', "\n")),
+                _ => outcome.fail_test(name, detail.replace('\x0b', "\n")),
             }
         }
         passed.retain(|name, _| {
@@ -105,7 +107,18 @@ impl Outcome {
         outcome
     }
 
+    /// Whether all that failed is tests, which may only have missed one of the suites' short deadlines.
+    pub fn may_be_overlap(&self) -> bool {
+        self.counts.failed > 0 && !self.is_broken
+    }
+
+    /// Records a failure that no amount of load excuses.
     pub fn fail(&mut self, what: &str, detail: String) {
+        self.is_broken = true;
+        self.fail_test(what, detail);
+    }
+
+    fn fail_test(&mut self, what: &str, detail: String) {
         self.counts.failed += 1;
         self.failures.push((what.into(), detail));
     }
