@@ -141,7 +141,8 @@ impl Stats {
     }
 }
 
+/// One significant digit is within about 5%, and takes 4 KiB for each command that is used.
 #[cold]
 fn new_histogram() -> Box<Histogram<u64>> {
-    Box::new(Histogram::new_with_max(LONGEST_TRACKED.as_nanos() as u64, 2).expect("the bounds are valid"))
+    Box::new(Histogram::new_with_max(LONGEST_TRACKED.as_nanos() as u64, 1).expect("the bounds are valid"))
 }
