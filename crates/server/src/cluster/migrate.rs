@@ -11,6 +11,7 @@ use redoubt_commands::prelude::*;
 use redoubt_commands::{Span, Start, dump};
 use redoubt_resp::encode_command;
 
+use crate::net::Tls;
 use crate::shell::Shell;
 
 const KEYS: Access = Access::POPS;
@@ -40,7 +41,17 @@ const LONGEST_LINE: u64 = 4096;
 
 /// Open connections, by host and port, with the time of their last use.
 #[derive(Default)]
-pub struct Targets(BTreeMap<(String, u16), (BufReader<TcpStream>, Duration)>);
+pub struct Targets(BTreeMap<(String, u16), (Connection, Duration)>);
+
+trait Duplex: Read + Write {}
+
+impl<T: Read + Write> Duplex for T {}
+
+struct Connection {
+    stream: BufReader<Box<dyn Duplex>>,
+    /// The socket beneath, for its timeouts.
+    socket: TcpStream,
+}
 
 impl Targets {
     pub fn len(&self) -> usize {
@@ -109,6 +120,7 @@ fn migrate(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
         commands: &commands,
         count: preamble + keys.len(),
         timeout: Duration::from_millis(timeout),
+        tls: engine.config.tls_cluster.then_some(&shell.links.tls),
     };
     let (answers, outcome) =
         exchange.run(&mut shell.cluster.targets, args[1], args[2], engine.clock.uptime());
@@ -144,6 +156,7 @@ struct Exchange<'a> {
     commands: &'a [u8],
     count: usize,
     timeout: Duration,
+    tls: Option<&'a Tls>,
 }
 
 impl Exchange<'_> {
@@ -159,7 +172,7 @@ impl Exchange<'_> {
             else {
                 return (answers, Err(Error::fixed("IOERR error or timeout connecting to the client")));
             };
-            let written = self.write(stream.get_mut()).map_err(|error| ("writing", error));
+            let written = self.write(&mut stream).map_err(|error| ("writing", error));
             match written
                 .and_then(|()| self.read(&mut stream, &mut answers).map_err(|error| ("reading", error)))
             {
@@ -186,20 +199,26 @@ impl Exchange<'_> {
         }
     }
 
-    fn connect(&self, address: &(String, u16)) -> io::Result<BufReader<TcpStream>> {
+    fn connect(&self, address: &(String, u16)) -> io::Result<Connection> {
         let mut attempts =
             address.to_socket_addrs()?.map(|address| TcpStream::connect_timeout(&address, self.timeout));
-        let stream = attempts.find_map(io::Result::ok).ok_or(io::ErrorKind::NotConnected)?;
-        stream.set_nodelay(true).map(|()| BufReader::new(stream))
+        let socket = attempts.find_map(io::Result::ok).ok_or(io::ErrorKind::NotConnected)?;
+        socket.set_nodelay(true)?;
+        let stream: Box<dyn Duplex> = match self.tls {
+            Some(tls) => Box::new(tls.wrap_blocking(socket.try_clone()?)?),
+            None => Box::new(socket.try_clone()?),
+        };
+        Ok(Connection { stream: BufReader::new(stream), socket })
     }
 
-    fn write(&self, stream: &mut TcpStream) -> io::Result<()> {
-        stream.set_write_timeout(Some(self.timeout))?;
-        stream.set_read_timeout(Some(self.timeout))?;
-        stream.write_all(self.commands)
+    fn write(&self, Connection { stream, socket }: &mut Connection) -> io::Result<()> {
+        socket.set_write_timeout(Some(self.timeout))?;
+        socket.set_read_timeout(Some(self.timeout))?;
+        stream.get_mut().write_all(self.commands)?;
+        stream.get_mut().flush()
     }
 
-    fn read(&self, stream: &mut BufReader<TcpStream>, answers: &mut Vec<String>) -> io::Result<()> {
+    fn read(&self, Connection { stream, .. }: &mut Connection, answers: &mut Vec<String>) -> io::Result<()> {
         while answers.len() < self.count {
             let mut line = Vec::new();
             stream.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line)?;

@@ -23,6 +23,7 @@ pub use poller::{Poller, Source};
 pub use replies::send_replies;
 pub use requests::serve_clients;
 use socket2::{SockRef, TcpKeepalive};
+pub use tls::Tls;
 
 /// Sends small writes at once, and notices a peer that has vanished within about twice `keepalive` seconds.
 fn tune(stream: &TcpStream, keepalive: u64) -> io::Result<()> {

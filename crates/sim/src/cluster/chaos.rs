@@ -55,9 +55,16 @@ impl Fleet {
         }
     }
 
+    /// Whether the shard of `host` can do without its disk. It cannot if no other member knows that it is the primary.
+    fn is_copied(&self, host: HostId) -> bool {
+        let follows = |other| self.myself(other).primary() == Some(self.id(host));
+        self.sim.is_running(host) && (!self.myself(host).is_primary() || self.live().any(follows))
+    }
+
     /// Ends a process. If `may_erase`, its disk may go with it.
     fn end_process(&mut self, may_erase: bool) {
         let host = self.any_node();
+        let may_erase = may_erase && self.is_copied(host);
         match self.sim.rng().u8(..4) {
             0 => return self.sim.terminate(host),
             1 => self.sim.power_off(host),

@@ -11,7 +11,7 @@ use redoubt_cluster::{Settings, Slot};
 use redoubt_resp::{command_bytes, key_slot};
 
 use super::mover::{Mover, delete};
-use crate::{DataNode, Input, Io, LinkId, Supervisor, Time, Verdict};
+use crate::{DataNode, Input, Io, LinkId, Storage, Supervisor, Time, Verdict};
 
 pub const BUS_PORT: u16 = 16379;
 
@@ -23,6 +23,7 @@ pub struct Member {
     pub traffic: Option<usize>,
     /// A run in which nothing restarts can save the time that writing `nodes.conf` takes.
     pub writes_file: bool,
+    is_volatile: bool,
     sockets: BTreeMap<cluster::LinkId, LinkId>,
     links: BTreeMap<LinkId, cluster::LinkId>,
     saving: Option<SaveId>,
@@ -36,7 +37,7 @@ pub fn slot_of(key: &[u8]) -> Slot {
 }
 
 impl Member {
-    pub fn boot(io: &mut Io, settings: Settings) -> Self {
+    pub fn boot(io: &mut Io, settings: Settings, storage: Storage) -> Self {
         io.listen(BUS_PORT);
         let mut boot = Boot { seed: [0; 32], unix_origin: io.true_time() + Time::from_secs(1 << 30) };
         io.rng().fill(&mut boot.seed);
@@ -47,6 +48,7 @@ impl Member {
             mover: Mover::default(),
             traffic: None,
             writes_file: true,
+            is_volatile: storage == Storage::Memory,
             sockets: BTreeMap::new(),
             links: BTreeMap::new(),
             saving: None,
@@ -160,7 +162,7 @@ impl Supervisor for Member {
         match input {
             Input::Deadline => self.cluster.on_deadline(now),
             Input::Saved(_) => self.cluster.on_saved(now, self.saving.take().expect("a save is under way")),
-            Input::Terminate => self.cluster.begin_stop(now, now + Time::from_secs(10), false),
+            Input::Terminate => self.cluster.begin_stop(now, now + Time::from_secs(10), self.is_volatile),
             Input::Accepted { link: socket, from, .. } => {
                 let link = self.cluster.on_accepted(now, &from.to_string(), &io.ip().to_string());
                 self.register(link, socket);

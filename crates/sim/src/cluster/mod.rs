@@ -94,7 +94,7 @@ impl Fleet {
             (settings.require_full_coverage, settings.allow_replica_migration) = (false, false);
             (shape.adjust)(&mut settings);
             let node = DataNode::boot(io, redoubt_replication::Settings::default(), shape.storage);
-            let member = Member::boot(io, settings);
+            let member = Member::boot(io, settings, shape.storage);
             Server::new(io, node, member)
         });
         self.nodes.push(host);

@@ -107,6 +107,36 @@ fn the_slots_of_a_shard_that_lost_every_disk_can_be_given_to_new_members() {
 }
 
 #[test]
+fn a_cut_off_primary_does_not_serve_again_when_its_successor_loses_its_disk() {
+    let mut fleet = Fleet::new(4, Shape::new(3, 1));
+    let (old, new) = (HostId(0), HostId(3));
+    fleet.sim.partition(&[old]);
+    fleet.expect_writable_without(&[old], 2 * NODE_TIMEOUT);
+    fleet.sim.crash(new);
+    fleet.sim.wipe(new);
+    fleet.sim.heal();
+    fleet.sim.partition(&[old, new]);
+    fleet.sim.start(new);
+    fleet.meet(new, old);
+    fleet.run_for(3 * NODE_TIMEOUT);
+    assert!(fleet.cluster(old).topology().nodes().any(|node| node.replaced));
+    assert_ne!(fleet.state(old), State::Serving);
+}
+
+#[test]
+fn a_stopping_primary_with_the_only_copy_waits_for_a_replica_to_come() {
+    let mut fleet = Fleet::new(5, Shape::new(3, 1));
+    let (primary, replica) = (HostId(0), HostId(3));
+    fleet.sim.crash(replica);
+    fleet.sim.wipe(replica);
+    fleet.sim.terminate(primary);
+    fleet.run_for(2 * NODE_TIMEOUT);
+    assert!(fleet.is_writable_without(&[]));
+    assert_eq!(fleet.review(), []);
+    assert_eq!(fleet.primary(0), Some(replica));
+}
+
+#[test]
 fn a_cluster_that_comes_back_on_swapped_addresses_loses_nothing() {
     for_each_seed(10, |seed| {
         let adjust = |settings: &mut redoubt_cluster::Settings| {

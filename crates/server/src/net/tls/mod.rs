@@ -82,7 +82,7 @@ impl Tls {
     /// Makes a socket of `stream`: with TLS if this node has a role in a handshake, and otherwise plain.
     pub(super) fn wrap(&self, stream: TcpStream, role: Option<Role>) -> io::Result<Box<dyn Socket>> {
         let Some(role) = role else { return Ok(Box::new(stream)) };
-        let credentials = self.credentials.as_ref().ok_or(io::Error::other("TLS is not configured"))?;
+        let credentials = self.credentials()?;
         let session = match role {
             Role::ServesClient => {
                 ServerConnection::new(credentials.for_clients.clone()).map(Connection::from)
@@ -94,5 +94,19 @@ impl Tls {
             }
         };
         Ok(Box::new(TlsStream::new(stream, session.map_err(io::Error::other)?)))
+    }
+
+    /// Starts a session on a blocking socket that this node dialled.
+    pub fn wrap_blocking(
+        &self,
+        stream: std::net::TcpStream,
+    ) -> io::Result<impl io::Read + io::Write + use<>> {
+        let name = ServerName::from(stream.peer_addr()?.ip());
+        let session = ClientConnection::new(self.credentials()?.as_client.clone(), name);
+        Ok(rustls::StreamOwned::new(session.map_err(io::Error::other)?, stream))
+    }
+
+    fn credentials(&self) -> io::Result<&Credentials> {
+        self.credentials.as_ref().ok_or(io::Error::other("TLS is not configured"))
     }
 }

@@ -1,7 +1,7 @@
 //! Atomic slot migration.
 
 use redoubt_resp::key_slot;
-use redoubt_testkit::{Cluster, Dump, Writers, wait_for, wait_until};
+use redoubt_testkit::{Authority, Cluster, Dump, Ports, Writers, wait_for, wait_until};
 
 use super::{assert_filled, fill, patient_node};
 
@@ -180,6 +180,37 @@ fn a_cancel_or_a_flush_leaves_the_slots_with_the_source() {
     source.ok("DEBUG HALT-SLOT-MIGRATIONS none");
     assert_eq!(outcome(&cluster, 0), "failed");
     assert_eq!(source.text("GET b"), "held");
+}
+
+#[test]
+fn the_bus_and_both_ways_of_moving_keys_work_over_tls() {
+    let (authority, ports) = (Authority::new(), Ports::claim(2));
+    let tls_port = |node: usize| ports.first() + node as u16;
+    let node = |n| {
+        patient_node()
+            .cluster()
+            .tls(&authority)
+            .set("tls-port", tls_port(n))
+            .set("tls-cluster", "yes")
+            .start()
+    };
+    let cluster = Cluster::of(vec![node(0), node(1)]);
+    let (mut source, mut target) = (cluster[0].client(), cluster[1].client());
+    source.ok("CLUSTER ADDSLOTSRANGE 0 16383");
+    source.ok(format!("CLUSTER MEET 127.0.0.1 {}", tls_port(1)));
+    wait_until("the nodes to meet", || cluster.info(1, "redoubt_voters") == "1");
+    source.ok("SET a 1");
+    source.ok("SET b 2");
+
+    start_moving(&cluster, 0, "0 8191", 1);
+    assert_eq!(outcome(&cluster, 1), "success");
+    assert_eq!(target.text("GET b"), "2");
+    assert_eq!(source.error("GET b"), format!("MOVED {} 127.0.0.1:{}", key_slot(b"b"), tls_port(1)));
+
+    target.ok(format!("CLUSTER SETSLOT {} IMPORTING {}", key_slot(b"a"), cluster.id(0)));
+    source.ok(format!("MIGRATE 127.0.0.1 {} a 0 60000", tls_port(1)));
+    target.ok("ASKING");
+    assert_eq!(target.text("GET a"), "1");
 }
 
 /// Runs a migration up to `step`, and keeps it there.
