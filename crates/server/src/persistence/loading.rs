@@ -45,7 +45,9 @@ struct Replay {
 impl Loading {
     pub fn start(engine: &Engine, config: &Config, plan: Plan, wake: Wake) -> io::Result<Self> {
         // Whatever else holds the keys, a primary or the AOF, has to hear of their expiry.
-        let may_expire = !engine.status.is_replica && engine.effects.consumers.is_empty();
+        // A cluster node does not know its role yet.
+        let may_be_replica = engine.status.is_replica || config.cluster_enabled;
+        let may_expire = !may_be_replica && engine.effects.consumers.is_empty();
         let options = ReadOptions { now: may_expire.then(|| engine.clock.now()), ..engine.read_options() };
         let target = (engine.keyspace.empty_like(), options);
         let recovery = Recovery::start(Arc::new(RealDisk), plan, config, target, header(engine), wake)?;
