@@ -83,10 +83,12 @@ fn memory_grows_in_place_and_a_full_pod_survives_a_snapshot_and_a_sync() {
     assert!(db.pods().iter().all(|pod| pod.container()["resources"]["limits"]["memory"] == "200M"));
     assert_eq!(db.processes(), processes);
 
-    let (primary, value) = (db.primary(0), vec![b'x'; 100_000]);
-    let client = &mut *db.entrance().connect().unwrap();
-    let refusal = (0..2000).find_map(|key| redis::cmd("SET").arg(key).arg(&value).exec(client).err());
-    assert_eq!(refusal.expect("maxmemory is reached").code(), Some("OOM"));
+    let primary = db.primary(0);
+    let is_refused = |key| {
+        let reply = db.try_ask::<usize>(&primary, &format!("SETRANGE {key} 1000000 x"));
+        reply.is_err_and(|error| error.code() == Some("OOM"))
+    };
+    assert!((0..1000).any(is_refused), "maxmemory is not reached");
     db.ask::<String>(&primary, "BGSAVE");
     db.kubectl(&format!("delete pod {}", db.labelled(0, "replica")[0].name())).run();
     db.wait_until_healed();

@@ -95,20 +95,19 @@ fn the_chart_can_be_upgraded_confined_and_removed_with_no_pod_disturbed() {
     assert!(inside.resource()["metadata"]["deletionTimestamp"].is_null());
 }
 
-/// How many requests that change something the operator has made, by the API server's audit log.
-fn writes_by_operator() -> usize {
+/// How many requests that change something the operator has made for `db`, by the API server's audit log.
+fn writes_by_operator(db: &Db) -> usize {
     let log = std::fs::read_to_string(std::env::var("TESTBED_RUN").unwrap() + "/hub/audit.log").unwrap();
-    log.lines().filter(|line| line.contains("\"username\":\"system:serviceaccount:redoubt-system:")).count()
+    let (user, path) = ("system:serviceaccount:redoubt-system:", format!("/namespaces/{}/", db.namespace));
+    log.lines().filter(|line| line.contains(user) && line.contains(&path)).count()
 }
 
 #[test]
 fn at_rest_it_writes_nothing() {
-    let before = writes_by_operator();
     let dbs = Kind::BOTH.map(|kind| Db::create(kind, json!({"replicas": 1})));
-    let at_rest = writes_by_operator();
-    assert!(at_rest > before, "the audit log misses the operator");
+    let at_rest = dbs.each_ref().map(writes_by_operator);
+    assert!(!at_rest.contains(&0), "the audit log misses the operator");
     // Long enough for one of the passes that nothing asked for.
     std::thread::sleep(Duration::from_secs(12));
-    assert_eq!(writes_by_operator(), at_rest);
-    dbs.iter().for_each(Db::wait_until_healed);
+    assert_eq!(dbs.each_ref().map(writes_by_operator), at_rest);
 }

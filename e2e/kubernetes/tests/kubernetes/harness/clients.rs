@@ -4,8 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use redis::cluster::ClusterClient;
-use redis::sentinel::{SentinelClientBuilder, SentinelServerType};
-use redis::{Client, Connection, ConnectionAddr, ConnectionLike, RedisResult, Value};
+use redis::{Client, Connection, ConnectionLike, RedisResult, Value};
 use redoubt_testkit::{Caller, Frame, Reach};
 
 /// How long a client waits for a connection or a reply.
@@ -34,12 +33,12 @@ impl Entrance {
         let Entrance { mode, ip, password } = self;
         Ok(match mode {
             Mode::Plain => Box::new(connect(ip, 6379, password)?),
+            // The crate's own Sentinel client dials with no timeout, and hangs on the address of a deleted pod.
             Mode::Sentinel => {
-                let sentinels = [ConnectionAddr::Tcp(ip.clone(), 26379)];
-                let builder = SentinelClientBuilder::new(sentinels, "mymaster", SentinelServerType::Master)?;
-                let builder =
-                    builder.set_client_to_redis_password(password).set_client_to_sentinel_password(password);
-                Box::new(open(&builder.build()?.get_client()?)?)
+                let mut question = redis::cmd("SENTINEL");
+                question.arg("GET-MASTER-ADDR-BY-NAME").arg("mymaster");
+                let (host, port): (String, u16) = question.query(&mut connect(ip, 26379, password)?)?;
+                Box::new(connect(&host, port, password)?)
             }
             Mode::Cluster => {
                 let builder = ClusterClient::builder([url(ip, 6379, password)]).retries(3).max_retry_wait(50);
@@ -67,17 +66,13 @@ impl Reach for Entrance {
 }
 
 pub fn connect(ip: &str, port: u16, password: &str) -> RedisResult<Connection> {
-    open(&Client::open(url(ip, port, password))?)
+    let connection = Client::open(url(ip, port, password))?.get_connection_with_timeout(PATIENCE)?;
+    connection.set_read_timeout(Some(PATIENCE))?;
+    Ok(connection)
 }
 
 fn url(ip: &str, port: u16, password: &str) -> String {
     format!("redis://:{password}@{ip}:{port}")
-}
-
-fn open(client: &Client) -> RedisResult<Connection> {
-    let connection = client.get_connection_with_timeout(PATIENCE)?;
-    connection.set_read_timeout(Some(PATIENCE))?;
-    Ok(connection)
 }
 
 fn frame(value: Value) -> Frame {
