@@ -18,6 +18,8 @@ pub(super) struct Lease {
     until: Time,
     /// What an election, or an earlier set of voters, gave.
     carried: Time,
+    /// When the voters last changed.
+    voters_changed: Time,
     /// The voters changed, so the new ones must be asked.
     ask: bool,
 }
@@ -84,6 +86,20 @@ impl Cluster {
             && primary.contact.promised.is_some_and(|at| self.since(at) <= self.timeout())
     }
 
+    /// Whether no election can be won without this primary, as when it is one of two voters. The other must have
+    /// granted a lease since anything happened that could have replaced it.
+    fn is_indispensable(&self) -> bool {
+        let (me, register) = (self.me(), &self.vars.voters);
+        let since = me.contact.voted.map_or(Time::ZERO, |(_, at)| at).max(self.lease.voters_changed);
+        let has_granted = |id| self.topology.get(id).is_some_and(|node| node.contact.granted >= Some(since));
+        match register.set.members[..] {
+            [a, b] if register.accepted.is_none() => {
+                (a == me.id && has_granted(b)) || (b == me.id && has_granted(a))
+            }
+            _ => false,
+        }
+    }
+
     pub(super) fn renew_lease(&mut self) {
         let me = self.me();
         if !me.is_primary() || !self.view.committed {
@@ -97,7 +113,11 @@ impl Cluster {
         let mut voters: Vec<_> =
             self.view.electorate.iter().filter_map(|&id| self.topology.get(id)).map(expiry).collect();
         voters.sort_by(|a, b| b.cmp(a));
-        let from_voters = voters.get(self.view.quorum() - 1).copied().unwrap_or_default();
+        let from_voters = if self.is_indispensable() {
+            Time::MAX
+        } else {
+            voters.get(self.view.quorum() - 1).copied().unwrap_or_default()
+        };
         let from_shard = self.mates().map(expiry).min().unwrap_or(Time::MAX);
         // A member that is gone may have been promoted first, which only the voters would know.
         if let Some(lost) = self.mate_lost {
@@ -132,13 +152,13 @@ impl Cluster {
             let most = self.now + self.lease_term();
             self.lease.carried = if self.view.committed { self.lease.until.min(most) } else { most };
         }
-        self.lease.ask = true;
+        (self.lease.ask, self.lease.voters_changed) = (true, self.now);
     }
 
     /// Starts a new primary's lease. Its votes, asked for at `since`, were promises too.
     pub(super) fn start_lease(&mut self, since: Time) {
         let until = since + self.lease_term();
-        self.lease = Lease { until, carried: until, ask: true };
+        self.lease = Lease { until, carried: until, voters_changed: self.now, ask: true };
     }
 
     /// Disowns the promises asked for before `when`, because a replica was free to stand until then.

@@ -137,6 +137,15 @@ fn a_stopping_primary_with_the_only_copy_waits_for_a_replica_to_come() {
 }
 
 #[test]
+fn a_lone_shard_outlives_its_only_replica() {
+    let mut fleet = Fleet::new(6, Shape::new(1, 1));
+    fleet.sim.crash(HostId(1));
+    fleet.run_for(3 * NODE_TIMEOUT);
+    assert!(fleet.is_writable_without(&[]));
+    assert_eq!(fleet.review(), []);
+}
+
+#[test]
 fn a_cluster_that_comes_back_on_swapped_addresses_loses_nothing() {
     for_each_seed(10, |seed| {
         let adjust = |settings: &mut redoubt_cluster::Settings| {
