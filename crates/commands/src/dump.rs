@@ -200,6 +200,6 @@ mod tests {
             "{effects}"
         );
         bench.expect(&[(&format!("RESTORE k 1 {BAR} ABSTTL REPLACE"), "OK"), ("EXISTS k", "0")]);
-        assert_eq!(bench.effects(), "[DEL k]");
+        assert_eq!(bench.effects(), "[UNLINK k]");
     }
 }

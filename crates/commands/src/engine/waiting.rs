@@ -268,7 +268,7 @@ mod tests {
             ("EXEC", "[2 2]"),
         ]);
         assert_eq!([first, second, third].map(|client| bench.output(client)), ["[queue a]", "[queue b]", ""]);
-        assert_eq!(bench.effects(), "[SELECT 0] [RPUSH queue a b] [LPOP queue] [LPOP queue]");
+        assert_eq!(bench.effects(), "[SELECT 0] [RPUSH queue a b] [lpop queue] [lpop queue]");
     }
 
     #[test]
