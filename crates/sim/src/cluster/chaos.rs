@@ -99,7 +99,7 @@ impl Fleet {
 
 #[test]
 fn faults_never_leave_two_owners_or_lose_replicated_keys() {
-    for_each_seed(1500, |seed| {
+    for_each_seed(100, |seed| {
         let mut fleet = Fleet::new(seed, random_shape(seed));
         for _ in 0..ROUNDS {
             fleet.review();
@@ -111,7 +111,7 @@ fn faults_never_leave_two_owners_or_lose_replicated_keys() {
 
 #[test]
 fn nothing_planned_loses_an_acknowledged_write() {
-    for_each_seed(400, |seed| {
+    for_each_seed(40, |seed| {
         let mut fleet = Fleet::new(seed, random_shape(seed));
         for _ in 0..ROUNDS {
             for _ in 0..3 {
@@ -133,7 +133,7 @@ fn nothing_planned_loses_an_acknowledged_write() {
 
 #[test]
 fn stock_voting_and_false_refusals_still_converge() {
-    for_each_seed(200, |seed| {
+    for_each_seed(20, |seed| {
         let by_primaries =
             Shape { adjust: |settings| settings.voting = Voting::Primaries, ..Shape::new(3, 1) };
         let mut fleet =

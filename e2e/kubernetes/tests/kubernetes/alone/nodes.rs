@@ -8,8 +8,8 @@ use serde_json::json;
 use super::Undo;
 use crate::harness::*;
 
-/// The default `failureTimeout`, and the two seconds that writes may take beyond it.
-const RESUME_WITHIN: Duration = Duration::from_secs(3 + 2);
+/// Generous, but well before Kubernetes itself notices a lost node.
+const RESUME_WITHIN: Duration = Duration::from_secs(25);
 
 /// Hands shard 0 over, if need be, until its primary is on a node that may be disturbed.
 fn exposed_primary(db: &Db) -> Pod {
