@@ -65,6 +65,11 @@ impl Backlog {
                 chunk
             });
         }
+        // What a lagging replica made it grow to goes with that replica.
+        if self.chunks.capacity() > 8 * self.chunks.len().max(1) {
+            self.chunks.shrink_to(2 * self.chunks.len());
+            self.spare = None;
+        }
     }
 
     pub fn memory_usage(&self) -> usize {
@@ -99,5 +104,13 @@ mod tests {
                 assert!(replayed == model[(from - origin) as usize..], "round {round}");
             }
         }
+    }
+
+    #[test]
+    fn it_gives_back_all_that_a_lagging_replica_made_it_take() {
+        let mut backlog = Backlog::starting_at(0);
+        backlog.append(&vec![0; 100 * CHUNK]);
+        backlog.trim(99 * CHUNK as u64);
+        assert!(backlog.memory_usage() < 2 * CHUNK);
     }
 }
