@@ -37,6 +37,8 @@ pub(super) fn write(engine: &mut Engine, section: Section, fields: &mut Fields) 
 fn server(engine: &Engine, fields: &mut Fields) {
     let (config, uptime) = (&engine.config, engine.clock.uptime().as_secs());
     fields.add("redis_version", REDIS_VERSION);
+    // Tools look for it. Zeros are what Redis reports when built outside a repository.
+    fields.add("redis_git_sha1", "00000000");
     fields.add("server_name", "redoubt");
     fields.add("redoubt_version", VERSION);
     fields.add("redis_mode", engine.mode());
