@@ -121,7 +121,6 @@ const RESTART: &[Row] = &[
     ("bgsave-cpulist", "", Words),
     ("bio-cpulist", "", Words),
     ("cluster-databases", "1", Refused("a cluster has only database 0; remove the directive")),
-    ("disable-thp", "yes", YesNo),
     ("enable-module-command", "no", Words),
     ("hash-seed", "", Words),
     ("io-threads", "1", Number),

@@ -108,6 +108,7 @@ directives! {
     shutdown_on_sigterm: ShutdownFlags = "default", Compound, LIVE;
     /// Takes `CONFIG REWRITE` and a Sentinel's state, so that the main file can be read-only. Absolute once loaded.
     state_file: String = "", Text, RESTART;
+    disable_thp: bool = "yes", Bool, RESTART;
     oom_score_adj: OomScoreMode = "no", Choice, LIVE;
     oom_score_adj_values: OomScores = "0 200 800", Compound, LIVE;
 

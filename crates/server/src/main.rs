@@ -73,6 +73,7 @@ fn serve(args: Vec<OsString>) -> Result<(), StartError> {
         log::info!("These directives are accepted but have no effect: {}", names.join(", "));
     }
     process::fit_file_limit(&mut config);
+    process::choose_page_size(&config);
 
     let families = part::families(&config);
     let mut engine = Engine::new(config, &families)?;

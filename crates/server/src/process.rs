@@ -56,6 +56,15 @@ pub fn fit_file_limit(config: &mut Config) {
     }
 }
 
+/// Follows `disable-thp`. With huge pages, one fault clears two megabytes while a client waits.
+pub fn choose_page_size(config: &Config) {
+    if config.disable_thp
+        && let Err(error) = nix::sys::prctl::set_thp_disable(true)
+    {
+        log::warn!("Cannot turn transparent huge pages off: {error}");
+    }
+}
+
 pub fn write_pid_file(config: &Config) {
     if !config.pidfile.is_empty()
         && let Err(error) = std::fs::write(&config.pidfile, format!("{}\n", std::process::id()))
