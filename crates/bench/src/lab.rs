@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use redoubt_testkit::{Program, Server, ServerBuilder, peer_path, wait_until};
+use redoubt_testkit::{Program, Server, ServerBuilder, wait_until};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::figure::{Figure, Unit};
@@ -29,12 +29,7 @@ impl Lab {
 
     /// Describes a server of this program, on `core`.
     pub fn server_on(&self, core: usize) -> ServerBuilder {
-        let builder = Server::builder(self.program).wrapped_in(&["taskset", "-c", &core.to_string()]);
-        if self.program != Program::Valkey9 {
-            return builder;
-        }
-        // This build of Valkey uses libc's allocator, unlike the ones that people run.
-        builder.wrapped_in(&["env", &format!("LD_PRELOAD={}", peer_path("jemalloc").display())])
+        Server::builder(self.program).wrapped_in(&["taskset", "-c", &core.to_string()])
     }
 
     /// Starts a cluster node that serves every slot.
