@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use redoubt_testkit::{Program, Server, peer_path, wait_until};
+use redoubt_testkit::{Authority, Program, Server, peer_path, wait_until};
 
 const OURS: &str = env!("CARGO_BIN_EXE_redoubt-cli");
 
@@ -65,4 +65,30 @@ fn it_follows_redirections() {
     });
     assert_eq!(run(OURS, &empty, "-c incr key", ""), (true, "1\n".into()));
     assert!(run(OURS, &empty, "incr key", "").1.starts_with("MOVED"));
+}
+
+#[test]
+fn it_speaks_tls_by_flags_or_from_a_folder() {
+    let server = Server::builder(Program::Redis7)
+        .only_tls(&Authority::new())
+        .file("other.crt", Authority::new().certificate())
+        .start();
+    let own = "--cert tls.crt --key tls.key";
+    for (arguments, is_answered) in [
+        (format!("--tls --cacert ca.crt {own}"), true),
+        (format!("--tls --cacertdir . --sni localhost {own}"), true),
+        (format!("-u rediss://127.0.0.1 --insecure {own}"), true),
+        ("--tls-dir .".into(), true),
+        (format!("--tls --cacert other.crt {own}"), false),
+        ("--tls --cacert ca.crt".into(), false),
+    ] {
+        let printed = if is_answered { "PONG\n" } else { "" };
+        assert_eq!(
+            run(OURS, &server, &format!("{arguments} ping"), ""),
+            (is_answered, printed.into()),
+            "{arguments}"
+        );
+    }
+    let input = format!("ECHO {}\r\n", "x".repeat(1000)).repeat(5000);
+    assert_eq!(run(OURS, &server, "--tls-dir . --pipe", &input), (true, "errors: 0, replies: 5000\n".into()));
 }

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use redoubt_config::{Config, Directive, ExtraLines, RewriteError, SetError};
+use redoubt_resp::encode_command;
 
 use crate::prelude::*;
-use crate::{ConfigRefusal, Engine, Host, debug};
+use crate::{ConfigRefusal, Engine, Host, Targets, debug};
 
 const ADMINISTERS: &[Flags] = &[ADMIN, NOSCRIPT, LOADING, STALE];
 const EVERY_NODE: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
@@ -67,6 +68,23 @@ impl Engine {
         Ok(())
     }
 
+    /// Has the replicas of a server with system users adopt its directives for applications, so that those
+    /// outlive a failover. A snapshot does not carry them, so call it when a full sync starts.
+    pub fn share_settings(&mut self) {
+        self.are_settings_unshared = self.config.has_system_users();
+    }
+
+    /// Adds the settings to the replication stream, if they are due and the stream may grow now.
+    pub(crate) fn send_settings(&mut self) {
+        self.are_settings_unshared &= !self.status.is_replica;
+        if self.are_settings_unshared && !self.must_stand_still() {
+            self.are_settings_unshared = false;
+            let (db, words) = (self.effects.selected().unwrap_or(0), self.config.application_settings());
+            self.effects.emit(db, Targets::REPLICAS, |out| encode_command(out, &words));
+            self.effects.end_loose_unit();
+        }
+    }
+
     /// Saves the running configuration, with the users and the host's lines, to its file.
     pub fn rewrite_config(&self, host: &mut dyn Host) -> std::result::Result<(), RewriteError> {
         self.config.rewrite(&self.extra_config_lines(host))
@@ -78,7 +96,11 @@ impl Engine {
 }
 
 fn get(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
-    let found: BTreeMap<_, _> = args[2..].iter().flat_map(|pattern| cx.engine.config.get(pattern)).collect();
+    let mut found: BTreeMap<_, _> =
+        args[2..].iter().flat_map(|pattern| cx.engine.config.get(pattern)).collect();
+    if cx.engine.is_guarded(cx.id()) {
+        found.retain(|name, _| !Directive::find(name.as_bytes()).is_some_and(Directive::is_sensitive));
+    }
     reply.map(found.len());
     for (name, value) in found {
         reply.bulk(name);
@@ -106,9 +128,17 @@ fn set(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
         named.push(directive.name());
         change(cx, &mut new, directive, name, value)?;
     }
+    let is_shared =
+        new.has_system_users() && new.application_settings() != cx.engine.config.application_settings();
     cx.engine
         .reconfigure(cx.host, new)
         .map_err(|refusal| refused(refusal.directive.as_bytes(), &refusal.reason))?;
+    if is_shared {
+        cx.engine.share_settings();
+        if let Err(error) = cx.engine.config.save_application_settings() {
+            log::warn!("The new settings will not outlast a restart. {error}");
+        }
+    }
     if named.contains(&"requirepass") {
         cx.engine.acl.use_requirepass(&cx.engine.config);
     }
@@ -119,6 +149,9 @@ fn set(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
 /// Sets one directive in `new`, if this client may change it now.
 fn change(cx: &Context<'_>, new: &mut Config, directive: &Directive, name: &[u8], value: &[u8]) -> Result {
     let config = &cx.engine.config;
+    if cx.engine.is_guarded(cx.id()) && !directive.is_for_applications() {
+        return Err(refused(name, "the operator owns this directive; set it in the resource's config"));
+    }
     if directive.is_protected() && !config.enable_protected_configs.admits(cx.client().peer.is_local()) {
         return Err(refused(name, "can't set protected config"));
     }

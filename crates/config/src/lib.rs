@@ -3,18 +3,20 @@
 //! [`Config`] is a plain struct with one typed field per directive. The table in `table.rs` declares
 //! each directive once; loading, `CONFIG GET`, `CONFIG SET` and `CONFIG REWRITE` all read that table.
 
+mod applications;
 mod command_line;
+mod credentials;
 mod directive;
 mod kinds;
 mod lines;
 mod load;
 mod no_effect;
-mod passwords;
 mod peers;
 mod rewrite;
 mod table;
 mod values;
 
+pub use credentials::{CredentialFiles, Credentials, SystemUser};
 pub use directive::{Directive, SetError};
 pub use kinds::parse_memory;
 pub use lines::{Line, Origin, quote, read_text};

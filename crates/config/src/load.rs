@@ -135,7 +135,7 @@ impl Loader {
         if !config.state_file.is_empty() {
             config.state_file = config.dir.join(&config.state_file).to_string_lossy().into_owned();
         }
-        config.read_password_files()?;
+        config.read_credentials()?;
         match config.sources.sentinel.first() {
             Some(line) if !config.sources.sentinel_mode => {
                 Err(line.error("sentinel directive while not in sentinel mode; add --sentinel"))

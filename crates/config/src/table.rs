@@ -7,6 +7,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+use crate::credentials::Credentials;
 use crate::directive::{Directive, Flags, Slot};
 use crate::kinds::*;
 use crate::load::Sources;
@@ -38,7 +39,8 @@ macro_rules! directives {
             pub sources: Sources,
             /// The values given to directives that have no effect.
             pub(crate) no_effect: BTreeMap<&'static str, Vec<u8>>,
-            pub(crate) file_passwords: Vec<Vec<u8>>,
+            /// What the files of passwords and users hold.
+            pub credentials: Credentials,
         }
 
         impl Config {
@@ -48,7 +50,7 @@ macro_rules! directives {
                     $($field: Default::default(),)*
                     sources: Sources::default(),
                     no_effect: BTreeMap::new(),
-                    file_passwords: Vec::new(),
+                    credentials: Credentials::default(),
                 }
             }
         }
@@ -130,6 +132,10 @@ directives! {
     password_file: String = "", Text, RESTART;
     /// Holds a second accepted password during a rotation. The file may be absent.
     previous_password_file: String = "", Text, RESTART;
+    /// Holds a password for each system user. With it, only they may change the topology.
+    system_passwords_dir: String = "", Text, RESTART;
+    /// Declares users as an `aclfile` does, but is never written, and is read again when it changes.
+    users_file: String = "", Text, RESTART;
     aclfile: String = "", Text, RESTART;
     acllog_max_len: usize = "128", Int(0, LONG), LIVE;
     acl_pubsub_default: ChannelsDefault = "resetchannels", Choice, LIVE;

@@ -187,7 +187,5 @@ fn passwords_come_from_their_files_without_the_last_line_break() {
     assert_eq!(load(&files).unwrap().file_passwords(), [b" new "]);
     folder.write("before", "old");
     assert_eq!(load(&files).unwrap().file_passwords(), [&b" new "[..], b"old"]);
-    assert_eq!(load(&files).unwrap().peer_password(), b" new ");
-    assert_eq!(load(files.clone() + "masterauth other").unwrap().peer_password(), b"other");
     assert!(load(files + "requirepass other").unwrap_err().to_string().contains("not both"));
 }

@@ -12,6 +12,8 @@ pub struct Options {
     /// The port on which it listens.
     pub port: u16,
     pub identity: Identity,
+    /// The user whose passwords those below are, unless it is the default one.
+    pub user: Option<&'static str>,
     /// Presented to other Sentinels unless `sentinel-pass` is set. Each is tried, so that a rotation has
     /// an overlap.
     pub sentinel_passwords: Vec<Vec<u8>>,

@@ -24,6 +24,7 @@ fn start(fixed: &[&str], saved: &[impl AsRef<str>]) -> Result<Running, Directive
     let options = Options {
         port: 26379,
         identity: Identity { deployment: None, member: Some("s0".into()) },
+        user: None,
         sentinel_passwords: Vec::new(),
         server_passwords: Vec::new(),
         is_executable: |path| path == "/bin/notify",

@@ -108,7 +108,10 @@ impl Host for Shell {
                     fields.add("shutdown_in_milliseconds", stopping.time_left(engine).as_millis());
                 }
             }
-            Section::Redoubt => fields.flag("ready", self.is_ready(engine)),
+            Section::Redoubt => {
+                fields.flag("ready", self.is_ready(engine));
+                engine.describe_credentials(fields);
+            }
             _ => {}
         }
         for_each_part!(P => P::info(self, engine, section, fields));

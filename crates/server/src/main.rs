@@ -3,6 +3,7 @@
 //! One thread runs the [`event_loop`]. The [`shell::Shell`] holds the sockets and the four [`part::Part`]s.
 
 mod cluster;
+mod credentials;
 mod event_loop;
 mod host;
 mod http;

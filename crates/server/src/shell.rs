@@ -7,6 +7,7 @@ use redoubt_commands::{Context, Engine};
 use redoubt_config::LoadError;
 
 use crate::cluster::Cluster;
+use crate::credentials::CredentialWatch;
 use crate::http::Probes;
 use crate::jobs::Jobs;
 use crate::net::{Connections, Links, Listeners, Poller};
@@ -25,6 +26,7 @@ pub struct Shell {
     pub cluster: Cluster,
     pub links: Links,
     pub connections: Connections,
+    pub credentials: CredentialWatch,
     pub jobs: Jobs,
     pub poller: Poller,
     pub listeners: Listeners,
@@ -71,6 +73,7 @@ impl Shell {
             sentinel: Sentinel::start(engine)?,
             cluster: Cluster::start(engine, &mut links, &jobs)?,
             connections: Connections::default(),
+            credentials: CredentialWatch::new(&engine.config),
             oom_score: OomScore::default(),
             stopping: None,
             run_id: hex::encode(run_id),

@@ -1,6 +1,11 @@
 //! Certificates for tests of TLS.
 
+use std::sync::Arc;
+
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use redoubt_tls::{Identity, Trust, client_config};
+use rustls::pki_types::pem::PemObject;
+use rustls::{ClientConfig, RootCertStore};
 
 use crate::ServerBuilder;
 
@@ -27,6 +32,19 @@ impl Authority {
         let certificate = CertificateParams::new(names).and_then(|params| params.signed_by(&key, &self.0));
         [certificate.expect("the names are valid").pem(), key.serialize_pem()]
     }
+
+    /// For a client that trusts this authority, and shows a certificate from it.
+    pub fn client_config(&self) -> Arc<ClientConfig> {
+        let [certificate, key] = self.issue(&["client"]);
+        let identity = Identity {
+            chain: vec![PemObject::from_pem_slice(certificate.as_bytes()).expect("it was just issued")],
+            key: PemObject::from_pem_slice(key.as_bytes()).expect("it was just made"),
+        };
+        let mut roots = RootCertStore::empty();
+        roots.add(self.0.der().clone()).expect("it is a valid certificate");
+        let config = client_config(Trust::SignedBy(roots.into()), Some(&identity), rustls::ALL_VERSIONS);
+        config.expect("the key is the certificate's").into()
+    }
 }
 
 impl Default for Authority {
@@ -50,5 +68,12 @@ impl ServerBuilder {
         ]
         .into_iter()
         .fold(self, |builder, (directive, name, pem)| builder.file(name, pem).set(directive, name))
+    }
+
+    /// As [`ServerBuilder::tls`], with TLS on its one port and towards its peers. Its clients use TLS too.
+    pub fn only_tls(self, authority: &Authority) -> Self {
+        let mut builder = self.tls(authority).set("tls-replication", "yes").set("tls-cluster", "yes");
+        builder.tls = Some(authority.client_config());
+        builder
     }
 }

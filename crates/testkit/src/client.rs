@@ -2,9 +2,12 @@
 
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
 use std::time::Duration;
 
 use redoubt_resp::{Frame, command_bytes, encode_command, split_args};
+
+use rustls::{ClientConfig, ClientConnection, Stream};
 
 use crate::DEADLINE;
 
@@ -17,6 +20,7 @@ const BATCH: usize = 1000;
 #[derive(Debug)]
 pub struct Client {
     stream: TcpStream,
+    tls: Option<Box<ClientConnection>>,
     input: Vec<u8>,
     /// How much of `input` has been handed out.
     consumed: usize,
@@ -27,9 +31,16 @@ impl Client {
     pub fn connect(address: SocketAddr) -> io::Result<Self> {
         let stream = TcpStream::connect_timeout(&address, DEADLINE)?;
         stream.set_nodelay(true)?;
-        let client = Self { stream, input: Vec::new(), consumed: 0 };
+        let client = Self { stream, tls: None, input: Vec::new(), consumed: 0 };
         client.set_timeout(DEADLINE);
         Ok(client)
+    }
+
+    /// Connects to `address`, with TLS if there is a configuration for it.
+    pub fn connect_with(address: SocketAddr, tls: Option<&Arc<ClientConfig>>) -> io::Result<Self> {
+        let session = tls.map(|config| ClientConnection::new(config.clone(), address.ip().into()));
+        let tls = session.transpose().map_err(io::Error::other)?.map(Box::new);
+        Ok(Self { tls, ..Self::connect(address)? })
     }
 
     /// Sets how long a read or a write may block.
@@ -139,7 +150,13 @@ impl Client {
 
     /// Sends bytes as they are, and reports a broken connection.
     pub fn try_send_bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.stream.write_all(bytes)
+        match &mut self.tls {
+            Some(session) => {
+                let mut stream = Stream::new(&mut **session, &mut self.stream);
+                stream.write_all(bytes).and_then(|()| stream.flush())
+            }
+            None => self.stream.write_all(bytes),
+        }
     }
 
     /// The next reply or push.
@@ -166,7 +183,11 @@ impl Client {
     fn fill(&mut self) -> io::Result<()> {
         let filled = self.input.len();
         self.input.resize(filled + filled.clamp(4096, 4 << 20), 0);
-        let read = self.stream.read(&mut self.input[filled..]);
+        let room = &mut self.input[filled..];
+        let read = match &mut self.tls {
+            Some(session) => Stream::new(&mut **session, &mut self.stream).read(room),
+            None => self.stream.read(room),
+        };
         self.input.truncate(filled + read.as_ref().map_or(0, |&len| len));
         match read {
             Ok(0) => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the server closed the connection")),

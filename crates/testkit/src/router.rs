@@ -2,9 +2,11 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use redoubt_resp::Frame;
+use rustls::ClientConfig;
 
 use crate::{Client, Server};
 
@@ -18,13 +20,16 @@ pub struct Route {
     /// Set when the seeds are Sentinels.
     master_name: Option<String>,
     password: Option<String>,
+    tls: Option<Arc<ClientConfig>>,
     patience: Duration,
 }
 
 impl Route {
     /// Tries these servers in turn and follows redirections: for a cluster, or a primary with replicas.
     pub fn nodes<'a>(servers: impl IntoIterator<Item = &'a Server>) -> Self {
+        let servers = Vec::from_iter(servers);
         Self {
+            tls: servers.first().and_then(|server| server.tls().cloned()),
             seeds: servers.into_iter().map(Server::address).collect(),
             master_name: None,
             password: None,
@@ -48,7 +53,7 @@ impl Route {
     }
 
     fn connect(&self, address: SocketAddr) -> io::Result<Client> {
-        let mut client = Client::connect(address)?;
+        let mut client = Client::connect_with(address, self.tls.as_ref())?;
         client.set_timeout(self.patience);
         if let Some(password) = &self.password {
             client.try_call(&["AUTH", password])?;

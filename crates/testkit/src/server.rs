@@ -5,7 +5,9 @@ use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
+use std::sync::Arc;
 
+use rustls::ClientConfig;
 use tempfile::TempDir;
 
 use crate::{Client, Ports, Process, Program, Signal, wait_for, wait_until};
@@ -22,7 +24,10 @@ pub struct ServerBuilder {
     command: Vec<PathBuf>,
     lines: String,
     files: Vec<(PathBuf, Vec<u8>)>,
-    password: Option<String>,
+    /// What follows `AUTH`.
+    login: Vec<String>,
+    /// Set when its only port speaks TLS.
+    pub(crate) tls: Option<Arc<ClientConfig>>,
     is_sentinel: bool,
 }
 
@@ -30,7 +35,14 @@ impl ServerBuilder {
     /// Describes a server that runs `binary`.
     pub fn new(binary: impl Into<PathBuf>) -> Self {
         let command = vec![binary.into()];
-        Self { command, lines: String::new(), files: Vec::new(), password: None, is_sentinel: false }
+        Self {
+            command,
+            lines: String::new(),
+            files: Vec::new(),
+            login: Vec::new(),
+            tls: None,
+            is_sentinel: false,
+        }
     }
 
     /// Adds the line `directive value` to its configuration file, with no quoting.
@@ -51,7 +63,12 @@ impl ServerBuilder {
 
     /// Sets `requirepass`, and has [`Server::client`] present it.
     pub fn password(self, password: &str) -> Self {
-        Self { password: Some(password.into()), ..self.set("requirepass", password) }
+        Self { login: vec![password.into()], ..self.set("requirepass", password) }
+    }
+
+    /// Has [`Server::client`] log in as `user`.
+    pub fn login(self, user: &str, password: &str) -> Self {
+        Self { login: vec![user.into(), password.into()], ..self }
     }
 
     /// Puts a file into its data folder before it starts.
@@ -79,7 +96,8 @@ impl ServerBuilder {
         let root = TempDir::with_prefix("redoubt-test-").expect("a temporary folder");
         let server = Server { process: None, ports: Ports::claim(1), root, setup: self };
         let dir = server.dir();
-        let mut config = format!("bind 127.0.0.1\nport {}\ndir {dir:?}\n", server.port());
+        let port = if server.setup.tls.is_some() { "port 0\ntls-port" } else { "port" };
+        let mut config = format!("bind 127.0.0.1\n{port} {}\ndir {dir:?}\n", server.port());
         if !server.setup.is_sentinel {
             config += "save \"\"\nenable-debug-command yes\nrepl-diskless-sync-delay 0\n";
         }
@@ -176,11 +194,28 @@ impl Server {
 
     /// A new connection, if the server accepts one.
     pub fn try_client(&self) -> std::io::Result<Client> {
-        let mut client = Client::connect(self.address())?;
-        if let Some(password) = &self.setup.password {
-            client.try_call(&["AUTH", password])?;
+        let mut client = Client::connect_with(self.address(), self.tls())?;
+        if !self.setup.login.is_empty() {
+            client.try_call(&[&["AUTH".to_owned()], &self.setup.login[..]].concat())?;
         }
         Ok(client)
+    }
+
+    /// A new connection that has not logged in.
+    #[track_caller]
+    pub fn stranger(&self) -> Client {
+        Client::connect_with(self.address(), self.tls()).expect("the server takes a connection")
+    }
+
+    pub(crate) fn tls(&self) -> Option<&Arc<ClientConfig>> {
+        self.setup.tls.as_ref()
+    }
+
+    /// Replaces a file in its data folder at one stroke, as the kubelet updates a mount.
+    pub fn put_file(&self, name: &str, contents: impl AsRef<[u8]>) {
+        let draft = self.root.path().join("draft");
+        write_file(&draft, contents.as_ref());
+        fs::rename(draft, self.dir().join(name)).expect("the file's folder exists");
     }
 
     /// The id of its latest process.

@@ -8,18 +8,20 @@ use std::sync::Arc;
 use redoubt_resp::{Frame, command_bytes};
 
 use super::Options;
+use super::tls::TlsSocket;
 use crate::Result;
 
 /// A socket that one thread can write while another reads it.
 pub enum Socket {
     Tcp(TcpStream),
+    Tls(Box<TlsSocket>),
     Unix(UnixStream),
 }
 
 impl Socket {
-    fn connect(options: &Options) -> io::Result<Self> {
+    fn connect(options: &Options) -> Result<Self> {
         if let Some(path) = &options.socket {
-            return UnixStream::connect(path).map(Self::Unix);
+            return Ok(Self::Unix(UnixStream::connect(path)?));
         }
         let mut outcome = Err(io::Error::other("the name has no address"));
         for address in (&*options.host, options.port).to_socket_addrs()? {
@@ -28,12 +30,22 @@ impl Socket {
                 timeout => TcpStream::connect_timeout(&address, timeout),
             });
         }
-        outcome.map(Self::Tcp)
+        let stream = outcome?;
+        if !options.tls.tls {
+            return Ok(Self::Tcp(stream));
+        }
+        // A server that speaks no TLS would never answer the greeting.
+        let waiter = stream.try_clone()?;
+        waiter.set_read_timeout(Some(options.timeout).filter(|timeout| !timeout.is_zero()))?;
+        let socket = TlsSocket::new(stream, &options.tls).map_err(|error| format!("TLS: {error}"))?;
+        waiter.set_read_timeout(None)?;
+        Ok(Self::Tls(socket.into()))
     }
 
     pub fn send(&self, bytes: &[u8]) -> io::Result<()> {
         match self {
             Self::Tcp(stream) => (&*stream).write_all(bytes),
+            Self::Tls(socket) => socket.send(bytes),
             Self::Unix(stream) => (&*stream).write_all(bytes),
         }
     }
@@ -41,6 +53,7 @@ impl Socket {
     fn receive(&self, bytes: &mut [u8]) -> io::Result<usize> {
         match self {
             Self::Tcp(stream) => (&*stream).read(bytes),
+            Self::Tls(socket) => socket.receive(bytes),
             Self::Unix(stream) => (&*stream).read(bytes),
         }
     }

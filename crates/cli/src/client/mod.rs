@@ -5,6 +5,7 @@ mod connection;
 mod options;
 mod print;
 mod session;
+mod tls;
 
 use std::io::{self, BufRead, IsTerminal, Read};
 use std::os::unix::ffi::OsStrExt;

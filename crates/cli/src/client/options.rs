@@ -7,6 +7,7 @@ use std::time::Duration;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
+use super::tls::TlsOptions;
 use crate::Result;
 
 /// Runs a command, or with none, the commands typed or piped in.
@@ -24,7 +25,7 @@ pub struct Options {
     /// The server's Unix socket, instead of a host and port.
     #[arg(short)]
     pub socket: Option<PathBuf>,
-    /// The server, as redis://[[user]:password@]host[:port][/database].
+    /// The server, as redis://[[user]:password@]host[:port][/database], or rediss:// for TLS.
     #[arg(short)]
     uri: Option<Url>,
     /// Seconds to wait for a connection.
@@ -39,6 +40,8 @@ pub struct Options {
     /// A file that holds the password, for when none is given.
     #[arg(long, env = "REDOUBT_PASSWORD_FILE")]
     password_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub tls: TlsOptions,
     /// Accepted for scripts written for redis-cli; there is no warning to silence.
     #[arg(long, hide = true)]
     no_auth_warning: bool,
@@ -101,8 +104,9 @@ fn seconds(text: &str) -> std::result::Result<Duration, String> {
 }
 
 impl Options {
-    /// Folds the URI and the password file into the other fields.
+    /// Folds the URI and the files into the other fields.
     pub fn resolve(&mut self) -> Result {
+        self.tls.resolve();
         if let Some(uri) = self.uri.take() {
             self.apply(&uri)?;
         }
@@ -115,8 +119,14 @@ impl Options {
     }
 
     fn apply(&mut self, uri: &Url) -> Result {
-        if !matches!(uri.scheme(), "redis" | "valkey") {
-            return Err(format!("The scheme {}:// is not supported; use redis://", uri.scheme()).into());
+        match uri.scheme() {
+            "redis" | "valkey" => {}
+            "rediss" | "valkeys" => self.tls.tls = true,
+            other => {
+                return Err(
+                    format!("The scheme {other}:// is not supported; use redis:// or rediss://").into()
+                );
+            }
         }
         let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let name = Some(decode(uri.username())).filter(|name| !name.is_empty());

@@ -72,7 +72,7 @@ fn set_user(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result 
         None => User::named(args[2], &engine.config).map_err(Error::new)?,
     };
     engine.acl.put(user.with_rules(&args[3..], &engine.table, &engine.config).map_err(Error::new)?);
-    cx.engine.dismiss_revoked_listeners(cx.id());
+    cx.engine.dismiss_revoked_listeners(Some(cx.id()));
     reply.ok();
     Ok(())
 }
@@ -85,7 +85,7 @@ fn delete_users(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Res
     let mut deleted = 0;
     for name in &args[2..] {
         if let Some(user) = cx.engine.acl.find(name) {
-            cx.engine.delete_user(user, cx.id());
+            cx.engine.delete_user(user, Some(cx.id()));
             deleted += 1;
         }
     }
@@ -95,7 +95,8 @@ fn delete_users(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Res
 
 fn get_user(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     cx.redact(2);
-    let Some(user) = cx.engine.acl.find(args[2]).map(|id| cx.engine.acl.user(id)) else {
+    let user = cx.engine.acl.find(args[2]).map(|id| cx.engine.acl.user(id));
+    let Some(user) = user.filter(|user| !cx.engine.hides_user(&user.name, cx.id())) else {
         reply.null();
         return Ok(());
     };
@@ -123,13 +124,17 @@ fn write_selector(selector: &Selector, reply: &mut Reply) {
     }
 }
 
+fn visible_users<'a>(cx: &'a Context<'_>) -> Vec<&'a User> {
+    cx.engine.acl.iter().filter(|user| !cx.engine.hides_user(&user.name, cx.id())).collect()
+}
+
 fn list(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
-    reply.bulks(cx.engine.acl.iter().map(|user| user.description().join(&b' ')));
+    reply.bulks(visible_users(cx).iter().map(|user| user.description().join(&b' ')));
     Ok(())
 }
 
 fn users(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
-    reply.bulks(cx.engine.acl.iter().map(|user| &user.name));
+    reply.bulks(visible_users(cx).iter().map(|user| &user.name));
     Ok(())
 }
 
@@ -141,12 +146,12 @@ fn who_am_i(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
 fn dry_run(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     let not_found = |kind, name| Error::new(format_args!("{kind} '{}' not found", excerpt(name)));
     let (acl, words) = (&cx.engine.acl, &args[3..]);
-    let user = acl.user(acl.find(args[2]).ok_or_else(|| not_found("User", args[2]))?);
+    let user = acl.find(args[2]).ok_or_else(|| not_found("User", args[2]))?;
     let command = cx.engine.table.resolve(words).map_err(|_| not_found("Command", words[0]))?;
     if !command.arity.admits(words.len()) {
         return Err(Error::arity(command.name));
     }
-    match user.denial(command, words) {
+    match cx.engine.denial(user, command, words) {
         Some(denial) => reply.bulk(format!("This user has no permissions to {}", denial.action())),
         None => reply.ok(),
     }
@@ -195,9 +200,9 @@ fn load(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
         .map_err(|error| Error::new(format_args!("{error}. The users have not been changed")))?;
     let known = cx.engine.acl.ids.iter();
     let gone: Vec<_> = known.filter(|(name, _)| !users.contains_key(*name)).map(|(_, &id)| id).collect();
-    gone.into_iter().for_each(|user| cx.engine.delete_user(user, cx.id()));
+    gone.into_iter().for_each(|user| cx.engine.delete_user(user, Some(cx.id())));
     users.into_values().for_each(|user| cx.engine.acl.put(user));
-    cx.engine.dismiss_revoked_listeners(cx.id());
+    cx.engine.dismiss_revoked_listeners(Some(cx.id()));
     reply.ok();
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use redoubt_config::{Config, ExtraLines, Line, LoadError, Origin, quote, read_text, replace_file};
 
@@ -41,11 +41,7 @@ fn read_lines<'a>(
     let mut users = Users::new();
     let mut origins = BTreeSet::new();
     for line in lines {
-        let user = User::named(&line.args[0], config).map_err(|reason| line.error(reason))?;
-        let user = user.with_rules(&line.args[1..], table, config).map_err(|error| match error {
-            RuleError::Invalid { rule, reason } => line.error(format_args!("the rule '{rule}': {reason}")),
-            unmatched => line.error(unmatched),
-        })?;
+        let user = read_user(line, config, table)?;
         let file = match &line.origin {
             Origin::File { path, .. } => Some(path),
             Origin::CommandLine => None,
@@ -58,32 +54,40 @@ fn read_lines<'a>(
     Ok(users)
 }
 
+pub(super) fn read_user(line: &Line, config: &Config, table: &Table) -> Result<User, LoadError> {
+    let user = User::named(&line.args[0], config).map_err(|reason| line.error(reason))?;
+    user.with_rules(&line.args[1..], table, config).map_err(|error| match error {
+        RuleError::Invalid { rule, reason } => line.error(format_args!("the rule '{rule}': {reason}")),
+        unmatched => line.error(unmatched),
+    })
+}
+
 fn acl_file_path(config: &Config) -> PathBuf {
     config.dir.join(&config.aclfile)
 }
 
-/// Unlike the configuration, this file has no quoting: a quote in a password is part of it.
 fn acl_file_lines(config: &Config) -> Result<Vec<Line>, LoadError> {
     let path = acl_file_path(config);
     let text = read_text(&path).map_err(|source| LoadError::Unreadable { path: path.clone(), source })?;
-    let mut lines = Vec::new();
-    for (index, line) in text.split(|&byte| byte == b'\n').enumerate() {
-        let origin = Origin::File { path: path.clone(), line: index + 1 };
+    acl_lines(&text, &path).collect()
+}
+
+/// Unlike the configuration, a file of users has no quoting: a quote in a password is part of it.
+pub(super) fn acl_lines(text: &[u8], path: &Path) -> impl Iterator<Item = Result<Line, LoadError>> {
+    text.split(|&byte| byte == b'\n').enumerate().filter_map(|(index, line)| {
+        let origin = Origin::File { path: path.into(), line: index + 1 };
         match line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect::<Vec<_>>()[..] {
-            [] | [[b'#', ..], ..] => {}
+            [] | [[b'#', ..], ..] => None,
             [first, ref rest @ ..] if first.eq_ignore_ascii_case(b"user") && !rest.is_empty() => {
                 let args = rest.iter().map(|word| word.to_vec()).collect();
-                lines.push(Line { name: "user".into(), args, origin, from_state_file: false });
+                Some(Ok(Line { name: "user".into(), args, origin, from_state_file: false }))
             }
-            _ => {
-                return Err(LoadError::Invalid {
-                    origin,
-                    reason: "a line must start with 'user' and a name".into(),
-                });
-            }
+            _ => Some(Err(LoadError::Invalid {
+                origin,
+                reason: "a line must start with 'user' and a name".into(),
+            })),
         }
-    }
-    Ok(lines)
+    })
 }
 
 impl Acl {
@@ -104,7 +108,8 @@ impl Acl {
         let lasting = config.sources.users.iter().filter(|line| !config.rewrite_replaces(line));
         let mut given = completed(read_lines(lasting, config, table).unwrap_or_default(), config);
         let mut descriptions = Vec::new();
-        for user in self.iter() {
+        given.retain(|name, _| !self.mounted.declares(name));
+        for user in self.iter().filter(|user| !self.mounted.declares(&user.name)) {
             if given.remove(&user.name).is_none_or(|given| given.description() != user.description()) {
                 descriptions.push(user.description());
             }

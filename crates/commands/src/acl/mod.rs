@@ -5,7 +5,9 @@
 pub(crate) mod auth;
 pub(crate) mod commands;
 mod files;
+mod guard;
 mod log;
+mod mounted;
 mod permission;
 mod selector;
 #[cfg(test)]
@@ -38,6 +40,7 @@ const NOBODY: UserId = UserId(1);
 pub struct Acl {
     users: Slab<User>,
     ids: BTreeMap<String, UserId>,
+    mounted: mounted::Mounted,
     pub(crate) log: log::Log,
 }
 
@@ -49,8 +52,10 @@ impl Acl {
             (default, UserId(users.insert(User::new("(deleted)", config)))),
             (UserId::default(), NOBODY)
         );
-        let mut acl = Self { users, ids: [(DEFAULT_NAME.into(), default)].into(), log: log::Log::default() };
+        let ids = [(DEFAULT_NAME.into(), default)].into();
+        let mut acl = Self { users, ids, mounted: mounted::Mounted::default(), log: log::Log::default() };
         files::load(config, table)?.into_values().for_each(|user| acl.put(user));
+        acl.mount(config, table);
         Ok(acl)
     }
 
@@ -97,7 +102,7 @@ impl Acl {
 
 impl Engine {
     /// Deletes a user other than the default one, and closes its connections.
-    fn delete_user(&mut self, user: UserId, caller: ClientId) {
+    fn delete_user(&mut self, user: UserId, caller: Option<ClientId>) {
         let name = self.acl.users.remove(user.0).name;
         self.acl.ids.remove(&name);
         for id in self.clients.all_of(user) {
@@ -107,7 +112,7 @@ impl Engine {
     }
 
     /// Closes the connections that listen to a channel that their user may no longer use.
-    fn dismiss_revoked_listeners(&mut self, caller: ClientId) {
+    fn dismiss_revoked_listeners(&mut self, caller: Option<ClientId>) {
         let revoked = self.clients.matching(|client| {
             let user = self.acl.user(client.user);
             [Topic::Channel, Topic::Pattern, Topic::ShardChannel].into_iter().any(|topic| {
@@ -119,7 +124,7 @@ impl Engine {
         revoked.into_iter().for_each(|id| self.dismiss(id, caller));
     }
 
-    fn dismiss(&mut self, id: ClientId, caller: ClientId) {
-        self.close(id, if id == caller { Closing::AfterReply } else { Closing::Now });
+    fn dismiss(&mut self, id: ClientId, caller: Option<ClientId>) {
+        self.close(id, if Some(id) == caller { Closing::AfterReply } else { Closing::Now });
     }
 }

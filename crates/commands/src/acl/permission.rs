@@ -1,5 +1,6 @@
 //! Deciding whether a user may run a command.
 
+use super::UserId;
 use super::log::Reason;
 use super::selector::Selector;
 use super::user::User;
@@ -23,16 +24,13 @@ pub(crate) fn check(
     words: &[&[u8]],
     origin: Origin,
 ) -> Result {
-    let user = engine.acl.user(engine.clients[id].user);
-    if user.root.is_unrestricted() {
-        return Ok(());
-    }
-    user.denial(command, words).map_or(Ok(()), |denial| Err(refuse(engine, id, denial, origin)))
+    let denial = engine.denial(engine.clients[id].user, command, words);
+    denial.map_or(Ok(()), |denial| Err(refuse(engine, id, denial, origin)))
 }
 
 /// Whether the calling client's user may run a command. Nothing is logged.
 pub(crate) fn is_permitted(cx: &Context<'_>, command: &'static Command, words: &[&[u8]]) -> bool {
-    cx.is_authority() || cx.engine.acl.user(cx.client().user).denial(command, words).is_none()
+    cx.is_authority() || cx.engine.denial(cx.client().user, command, words).is_none()
 }
 
 /// Whether the running command may read keys that its words do not name.
@@ -41,6 +39,26 @@ pub(crate) fn may_read_all_keys(cx: &Context<'_>, words: &[&[u8]]) -> bool {
     let mut selectors = cx.engine.acl.user(cx.client().user).selectors();
     cx.is_authority()
         || selectors.any(|selector| selector.reads_all_keys() && denial(selector, command, words).is_none())
+}
+
+impl Engine {
+    /// Why the guard or its own rules keep `user` from a command.
+    #[inline]
+    pub(super) fn denial<'a>(
+        &self,
+        user: UserId,
+        command: &'static Command,
+        words: &[&'a [u8]],
+    ) -> Option<Denial<'a>> {
+        if self.guards(user, command, words) {
+            return Some(match command.name {
+                "publish" => Denial { reason: Reason::Channel, progress: 0, object: words[1] },
+                name => Denial { reason: Reason::Command, progress: 0, object: name.as_bytes() },
+            });
+        }
+        let user = self.acl.user(user);
+        if user.root.is_unrestricted() { None } else { user.denial(command, words) }
+    }
 }
 
 impl User {

@@ -240,7 +240,7 @@ pub(super) fn category_names(categories: Categories) -> Vec<String> {
 }
 
 /// Whether `command` is `container`, or one of its subcommands.
-fn is_within(command: &str, container: &str) -> bool {
+pub(super) fn is_within(command: &str, container: &str) -> bool {
     command.strip_prefix(container).is_some_and(|rest| rest.is_empty() || rest.starts_with('|'))
 }
 

@@ -62,7 +62,7 @@ impl Engine {
             }
             let is_listening =
                 client.wait.is_some() || client.is_subscribed() || client.modes.contains(Modes::MONITOR);
-            if timeout > 0 && idle > timeout && !is_listening {
+            if timeout > 0 && idle > timeout && !is_listening && !self.is_system(&self.clients[id]) {
                 log::debug!("Closing idle client");
                 self.close(id, Closing::Now);
             }

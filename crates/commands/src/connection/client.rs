@@ -173,12 +173,15 @@ fn kill_filters<'a>(cx: &'a Context<'_>, mut options: Options<'a>) -> Result<Vec
         }
     }
     filters.push(Box::new(move |client| !spares_caller || client.id != cx.id()));
+    filters.push(Box::new(|client| !cx.engine.is_shielded_from(client, cx.id())));
     Ok(filters)
 }
 
 fn kill(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     let victims = if let [address] = args[2..] {
-        let victims = cx.engine.clients.matching(|client| client.peer.remote().as_bytes() == address);
+        let victims = cx.engine.clients.matching(|client| {
+            client.peer.remote().as_bytes() == address && !cx.engine.is_shielded_from(client, cx.id())
+        });
         victims.first().ok_or(Error::fixed("ERR No such client"))?;
         reply.ok();
         victims
@@ -208,7 +211,7 @@ fn unblock(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
         .engine
         .clients
         .by_number(parse::integer(args[2])? as u64)
-        .filter(is_blocked)
+        .filter(|client| is_blocked(client) && !cx.engine.is_shielded_from(client, cx.id()))
         .map(|client| client.id);
     match target {
         Some(id) if with_error => {

@@ -58,6 +58,8 @@ pub struct Engine {
     pub(crate) startup_memory: usize,
     /// Whether eviction failed to make room for the latest command.
     pub(crate) is_out_of_memory: bool,
+    /// Whether the replicas have yet to be sent the directives for applications.
+    pub(crate) are_settings_unshared: bool,
     pub(crate) subscribers: Subscribers,
     pub(crate) tracking: Tracking,
     pub(crate) watchers: KeyIndex<ClientId>,
@@ -119,6 +121,7 @@ impl Engine {
             changes: 0,
             busy: None,
             is_out_of_memory: false,
+            are_settings_unshared: false,
             startup_memory: redoubt_store::memory::used(),
             subscribers: Subscribers::default(),
             tracking: Tracking::default(),
@@ -225,7 +228,7 @@ impl Engine {
 
     /// Whether the engine must not change the data of its own accord.
     #[inline]
-    fn must_stand_still(&self) -> bool {
+    pub(crate) fn must_stand_still(&self) -> bool {
         self.status.is_frozen || self.status.is_loading || self.is_paused()
     }
 }

@@ -40,6 +40,7 @@ impl Engine {
         }
         self.attend_waiters(host);
         self.send_broadcasts();
+        self.send_settings();
         self.evict_clients();
         is_tick
     }

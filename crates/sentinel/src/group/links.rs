@@ -167,8 +167,9 @@ impl Group {
         };
         // A failed AUTH leaves an earlier success in force, so every password can be offered.
         let passwords = password.as_ref().map_or_else(|| fallback.clone(), |own| vec![own.clone().into()]);
+        let user = cx.options.user.filter(|_| password.is_none()).map(String::from).or(user.clone());
         let auth: Vec<Vec<u8>> =
-            [self.command_for(key, "AUTH")].into_iter().chain(user.clone()).map(Vec::from).collect();
+            [self.command_for(key, "AUTH")].into_iter().chain(user).map(Vec::from).collect();
         let kind = if matches!(purpose, Purpose::Subscription) { "pubsub" } else { "cmd" };
         let name = format!("sentinel-{}-{kind}", cx.id.chars().take(8).collect::<String>());
         let client = self.command_for(key, "CLIENT");
@@ -218,6 +219,12 @@ impl Group {
                 break;
             }
             let frame = &reply.frame;
+            // The login failed. Passwords change under running processes, so a new link may fare better.
+            let is_refused = |error: &str| error.starts_with("NOAUTH") || error.starts_with("NOPERM");
+            if self.managed && frame.as_error().is_some_and(is_refused) {
+                self.drop_link(cx, key, purpose);
+                break;
+            }
             let Some(pending) = reply.answers else {
                 if let Purpose::Subscription = purpose {
                     hellos.extend(self.on_published(key, frame));

@@ -9,6 +9,7 @@ use std::time::Duration;
 use redoubt_cluster::migration::{Job, Step};
 use redoubt_cluster::{JobId, Slot};
 use redoubt_commands::{Batch, Engine, Table, Targets};
+use redoubt_config::SystemUser;
 use redoubt_persistence::{Chunk, Format, Header, SnapshotStream};
 use redoubt_resp::{Parsed, RequestLimits, RequestParser, command_bytes, key_slot};
 use redoubt_store::Scope;
@@ -134,10 +135,17 @@ fn estimate_bytes(engine: &Engine, job: &Job) -> usize {
 impl Export {
     fn dial(&mut self, links: &mut Links, engine: &Engine, job: &Job, to: &redoubt_cluster::Address) {
         let link = links.dial(&to.ip, to.port, on_event);
-        let user = Some(engine.config.masteruser.as_bytes()).filter(|user| !user.is_empty());
+        let config = &engine.config;
+        let given = Some(config.masteruser.as_str()).filter(|user| !user.is_empty());
+        let user = config.peer_login(SystemUser::Replication).0.or(given).unwrap_or("default");
         // The last to be accepted counts, and the first is the one meant for peers.
-        for password in settings::passwords(&engine.config).into_iter().rev() {
-            links.send(link, &command_bytes(&[b"AUTH", user.unwrap_or(b"default"), password]));
+        for password in settings::passwords(config).into_iter().rev() {
+            links.send(link, &command_bytes(&[b"AUTH", user.as_bytes(), password]));
+            self.logins += 1;
+        }
+        // What an application has set goes with its keys, or a new shard would lack it.
+        if let Some(words) = config.changed_application_settings().filter(|_| config.has_system_users()) {
+            links.send(link, &command_bytes(&words));
             self.logins += 1;
         }
         links.send(link, &job.greeting(estimate_bytes(engine, job)));

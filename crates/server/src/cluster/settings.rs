@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use redoubt_cluster::{Address, Secret, Settings, Voting};
-use redoubt_config::{ClusterVoters, Config};
+use redoubt_config::{ClusterVoters, Config, SystemUser};
 
 /// How far above the client port the bus listens, unless `cluster-port` says otherwise.
 pub const BUS_OFFSET: u16 = 10_000;
@@ -22,6 +22,9 @@ pub fn bus_port(config: &Config) -> Result<u16, String> {
 
 /// The passwords that peers may have: more than one while it is being rotated.
 pub fn passwords(config: &Config) -> Vec<&[u8]> {
+    if config.has_system_users() {
+        return config.system_passwords(SystemUser::Replication).iter().map(Vec::as_slice).collect();
+    }
     let others = config.file_passwords().iter().map(Vec::as_slice);
     let mut passwords: Vec<_> =
         [&config.masterauth[..], &config.requirepass].into_iter().chain(others).collect();

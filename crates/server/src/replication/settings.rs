@@ -2,12 +2,16 @@
 
 use std::time::Duration;
 
-use redoubt_config::Config;
+use redoubt_config::{Config, SystemUser};
 use redoubt_replication::{BufferLimit, Settings};
 
 pub(super) fn of(config: &Config) -> Settings {
     let given = |text: &String| (!text.is_empty()).then(|| text.clone());
     let limit = config.client_output_buffer_limit.replica;
+    let (user, passwords) = match config.peer_login(SystemUser::Replication) {
+        _ if !config.masterauth.is_empty() => (given(&config.masteruser), vec![config.masterauth.clone()]),
+        (user, passwords) => (user.map(String::from).or(given(&config.masteruser)), passwords.to_vec()),
+    };
     Settings {
         member: given(&config.member_name),
         deployment: given(&config.deployment_id),
@@ -17,11 +21,8 @@ pub(super) fn of(config: &Config) -> Settings {
         } else {
             config.peer_port()
         },
-        user: given(&config.masteruser),
-        passwords: match config.masterauth.is_empty() {
-            true => config.file_passwords().to_vec(),
-            false => vec![config.masterauth.clone()],
-        },
+        user,
+        passwords,
         priority: config.replica_priority,
         read_only: config.replica_read_only,
         announced: config.replica_announced,

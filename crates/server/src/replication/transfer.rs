@@ -88,6 +88,7 @@ impl Transfer {
         log::info!("Starting a snapshot for the full sync of {} replicas", replicas.len());
         // A replica that used SYNC does not learn the selected database from the snapshot.
         engine.effects.forget_selection();
+        engine.share_settings();
         let part = &mut shell.replication;
         part.machine.snapshot_started(now, &replicas);
         part.has_work = true;

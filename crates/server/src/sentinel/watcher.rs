@@ -6,7 +6,7 @@ use std::net::{IpAddr, ToSocketAddrs};
 use std::os::unix::fs::PermissionsExt;
 
 use redoubt_commands::{Engine, Topic};
-use redoubt_config::{Config, ExtraLines, Line};
+use redoubt_config::{Config, ExtraLines, Line, SystemUser};
 use redoubt_sentinel::{self as machine, Directive, Effect, Identity, Options, Severity};
 
 use super::Sentinel;
@@ -78,11 +78,17 @@ impl Watcher {
 pub fn options(config: &Config) -> Options {
     let name = |text: &String| Some(text.clone()).filter(|text| !text.is_empty());
     let own_password = Some(config.requirepass.clone()).filter(|password| !password.is_empty());
+    let (user, passwords) = config.peer_login(SystemUser::Sentinel);
     Options {
+        user,
         port: config.peer_port(),
         identity: Identity { deployment: name(&config.deployment_id), member: name(&config.member_name) },
-        sentinel_passwords: config.file_passwords().iter().cloned().chain(own_password).collect(),
-        server_passwords: config.file_passwords().to_vec(),
+        sentinel_passwords: passwords
+            .iter()
+            .cloned()
+            .chain(own_password.filter(|_| user.is_none()))
+            .collect(),
+        server_passwords: passwords.to_vec(),
         is_executable: |path| {
             std::fs::metadata(path).is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
         },

@@ -9,6 +9,7 @@ mod persistence;
 mod replication;
 mod same_as_redis;
 mod scripting;
+mod security;
 mod sentinel;
 mod serving;
 mod stock_clients;

@@ -273,6 +273,7 @@ pub fn add_sentinel(sim: &mut Sim, shape: Shape, primary: &Address) -> HostId {
         let options = Options {
             port: SENTINEL_PORT,
             identity: if has_roster { identity } else { Identity::default() },
+            user: None,
             sentinel_passwords: Vec::new(),
             server_passwords: Vec::new(),
             is_executable: |_| false,

@@ -4,16 +4,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use redoubt_config::{Config, TlsClientAuth};
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::verify_server_cert_signed_by_trust_anchor;
-use rustls::crypto::{
-    CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
-};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
-use rustls::{SupportedProtocolVersion, version};
+use redoubt_tls::{Identity, Trust, provider};
+use rustls::pki_types::CertificateDer;
+use rustls::server::WebPkiClientVerifier;
+use rustls::{ClientConfig, RootCertStore, ServerConfig, SupportedProtocolVersion, version};
 
 /// The directives that matter. Each pair is a certificate's file and its key's.
 #[derive(Clone, PartialEq)]
@@ -71,51 +65,21 @@ pub(super) struct Files {
     authorities: Vec<CertificateDer<'static>>,
 }
 
-#[derive(PartialEq)]
-struct Identity {
-    chain: Vec<CertificateDer<'static>>,
-    key: PrivateKeyDer<'static>,
-}
-
 impl Files {
     pub fn read(settings: Settings) -> Result<Self, String> {
-        let mut authorities = Vec::new();
-        if !settings.authority_file.is_empty() {
-            authorities = certificates(settings.authority_file.as_ref())?;
-        }
-        if !settings.authority_dir.is_empty() {
-            let entries = std::fs::read_dir(&settings.authority_dir);
-            let entries = entries.map_err(|error| {
-                format!("cannot list tls-ca-cert-dir {}: {error}", settings.authority_dir)
-            })?;
-            authorities
-                .extend(entries.flatten().filter_map(|entry| certificates(&entry.path()).ok()).flatten());
-        }
-        let (own, as_client) = (Identity::read(&settings.own)?, Identity::read(&settings.as_client)?);
+        let [file, folder] = [&settings.authority_file, &settings.authority_dir]
+            .map(|name| (!name.is_empty()).then(|| Path::new(name)));
+        let authorities = redoubt_tls::authorities(file, folder)?;
+        let (own, as_client) = (read_identity(&settings.own)?, read_identity(&settings.as_client)?);
         Ok(Self { settings, own, as_client, authorities })
     }
 }
 
-impl Identity {
-    fn read([certificate, key]: &[String; 2]) -> Result<Self, String> {
-        if certificate.is_empty() || key.is_empty() {
-            return Err("TLS needs both a certificate and its key: set tls-cert-file and tls-key-file".into());
-        }
-        let cannot_read = |error| format!("cannot read an unencrypted private key from {key}: {error}");
-        Ok(Self {
-            chain: certificates(certificate.as_ref())?,
-            key: PrivateKeyDer::from_pem_file(key).map_err(cannot_read)?,
-        })
+fn read_identity([certificate, key]: &[String; 2]) -> Result<Identity, String> {
+    if certificate.is_empty() || key.is_empty() {
+        return Err("TLS needs both a certificate and its key: set tls-cert-file and tls-key-file".into());
     }
-}
-
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
-        Ok(found) if found.is_empty() => {
-            Err(format!("{} holds no certificate in PEM format", path.display()))
-        }
-        found => found.map_err(|error| format!("cannot read certificates from {}: {error}", path.display())),
-    }
+    Identity::read(certificate.as_ref(), key.as_ref())
 }
 
 /// A configuration for each [`super::Role`].
@@ -153,76 +117,11 @@ impl Credentials {
             ))
         };
         let server = |client_auth| server(client_auth).map_err(|error| unusable(&settings.own[0], &*error));
-        let client = ClientConfig::builder_with_provider(provider.clone())
-            .with_protocol_versions(&versions)
-            .and_then(|builder| {
-                let checker = Arc::new(SignedByAuthority {
-                    roots: roots.clone(),
-                    algorithms: provider.signature_verification_algorithms,
-                });
-                let builder = builder.dangerous().with_custom_certificate_verifier(checker);
-                builder.with_client_auth_cert(as_client.chain.clone(), as_client.key.clone_key())
-            });
+        let client = redoubt_tls::client_config(Trust::SignedBy(roots.clone()), Some(as_client), &versions);
         Ok(Self {
             for_clients: server(settings.client_auth)?,
             for_peers: server(if settings.dials_peers { TlsClientAuth::Yes } else { settings.client_auth })?,
             as_client: Arc::new(client.map_err(|error| unusable(&settings.as_client[0], &error))?),
         })
-    }
-}
-
-#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but is small and builds quickly")]
-fn provider() -> CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}
-
-/// Accepts a certificate from a trusted authority whatever names it bears, as Redis does: peers are reached
-/// by addresses that no certificate could list beforehand.
-#[derive(Debug)]
-struct SignedByAuthority {
-    roots: Arc<RootCertStore>,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl ServerCertVerifier for SignedByAuthority {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        let certificate = ParsedCertificate::try_from(certificate)?;
-        verify_server_cert_signed_by_trust_anchor(
-            &certificate,
-            &self.roots,
-            intermediates,
-            now,
-            self.algorithms.all,
-        )?;
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls12_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
     }
 }
