@@ -80,6 +80,15 @@ impl Persister {
         }
     }
 
+    /// Starts the `task` that [`Persister::due`] named.
+    pub fn start_due(&mut self, task: Task, moment: Moment<'_>) -> io::Result<()> {
+        match task {
+            Task::Save => self.rdb.start_due(moment),
+            Task::Rewrite => self.aof.start(moment)?,
+        }
+        Ok(())
+    }
+
     /// Starts `task`, or schedules it if it cannot run now.
     pub fn start(&mut self, task: Task, moment: Moment<'_>) -> io::Result<()> {
         match (task, self.running()) {

@@ -26,6 +26,8 @@ pub struct Saver {
     /// The running job, and the count of changes that it covers.
     job: Option<(Job<()>, u64)>,
     is_scheduled: bool,
+    /// Whether the running job is one that only a failure before it called for.
+    is_retry: bool,
     pub(crate) tally: Tally,
     pub(crate) foreground_saves: u64,
     saved_changes: u64,
@@ -51,6 +53,7 @@ impl Saver {
             renaming: Arc::default(),
             job: None,
             is_scheduled: false,
+            is_retry: false,
             tally: Tally::default(),
             foreground_saves: 0,
             saved_changes: 0,
@@ -121,14 +124,31 @@ impl Saver {
         true
     }
 
+    /// Stops a retry in favour of a save that someone asks for. They may just have mended the configuration, which
+    /// the retry has not seen.
+    pub fn cancel_retry(&mut self, keyspace: &mut Keyspace) {
+        if self.is_retry && self.is_running() {
+            self.cancel(keyspace);
+        }
+    }
+
     /// After a failure that stops writes, no save point could be reached, so saving is simply retried.
     pub(crate) fn is_due(&self, config: &Config, changes: u64) -> bool {
         let is_reached = config.save.iter().any(|point| {
-            self.tally.failures > 0
-                || (self.unsaved(changes) >= point.changes
-                    && self.saved_at.0.elapsed().as_secs() >= point.seconds)
+            self.unsaved(changes) >= point.changes && self.saved_at.0.elapsed().as_secs() >= point.seconds
         });
-        self.is_scheduled || (is_reached && !self.tally.failed_within(RETRY_PAUSE))
+        self.is_scheduled || self.is_retry_due(config) || (is_reached && self.tally.failures == 0)
+    }
+
+    fn is_retry_due(&self, config: &Config) -> bool {
+        self.tally.failures > 0 && !config.save.is_empty() && !self.tally.failed_within(RETRY_PAUSE)
+    }
+
+    /// Starts the background save that is due.
+    pub(crate) fn start_due(&mut self, moment: Moment<'_>) {
+        let is_retry = !self.is_scheduled && self.tally.failures > 0;
+        self.start(moment);
+        self.is_retry = is_retry;
     }
 
     /// Starts a background save, or schedules one if no snapshot can be taken now.
@@ -138,7 +158,7 @@ impl Saver {
             let progress = snapshot.progress();
             order.carry_out(snapshot, &progress)
         });
-        self.is_scheduled = job.is_none();
+        (self.is_scheduled, self.is_retry) = (job.is_none(), false);
         if let Some(job) = job {
             self.job = Some((job, moment.changes));
             self.tally.begin();

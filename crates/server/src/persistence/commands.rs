@@ -31,6 +31,7 @@ pub const COMMANDS: &[Command] = &[
 
 fn save(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
     let (shell, engine) = Shell::of(cx);
+    shell.persistence.persister.rdb.cancel_retry(&mut engine.keyspace);
     if shell.persistence.persister.rdb.is_running() {
         return Err(ALREADY_SAVING);
     }
@@ -49,6 +50,7 @@ fn bgsave(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
         _ => return Err(Error::SYNTAX),
     };
     let (shell, engine) = Shell::of(cx);
+    shell.persistence.persister.rdb.cancel_retry(&mut engine.keyspace);
     match shell.persistence.persister.running() {
         Some(Task::Save) => return Err(ALREADY_SAVING),
         Some(Task::Rewrite) if !may_wait => {

@@ -195,7 +195,16 @@ fn at_this_moment<T>(
 }
 
 fn start(shell: &mut Shell, engine: &mut Engine, task: Task) -> io::Result<()> {
-    at_this_moment(shell, engine, |persister, moment| persister.start(task, moment))?;
+    start_by(Persister::start, shell, engine, task)
+}
+
+fn start_by(
+    starter: fn(&mut Persister, Task, Moment<'_>) -> io::Result<()>,
+    shell: &mut Shell,
+    engine: &mut Engine,
+    task: Task,
+) -> io::Result<()> {
+    at_this_moment(shell, engine, |persister, moment| starter(persister, task, moment))?;
     if task == Task::Rewrite {
         engine.effects.forget_selection();
     }
@@ -219,7 +228,7 @@ impl Part for Persistence {
             && let Some(task) = shell.persistence.persister.due(&engine.config, engine.changes)
         {
             // A failure is logged, and the task comes due again.
-            let _ = start(shell, engine, task);
+            let _ = start_by(Persister::start_due, shell, engine, task);
         }
         let this = &mut shell.persistence;
         this.append(engine, &[]);

@@ -93,6 +93,25 @@ fn a_failed_save_keeps_the_last_file_stops_writes_and_is_retried() {
 }
 
 #[test]
+fn a_requested_save_replaces_the_retry_of_a_failed_one() {
+    let server = redoubt().set("save", "3600 1000").start();
+    let mut client = server.client();
+    client.ok(format!("SET large {}", incompressible(200_000)));
+    client.ok("DEBUG POPULATE 1000");
+    limit_file_size(&server, "100000");
+    client.text("BGSAVE");
+    wait_for_info(&mut client, "rdb_last_bgsave_status", "err");
+
+    client.ok("CONFIG SET rdb-key-save-delay 1000000");
+    limit_file_size(&server, "unlimited");
+    wait_for_info(&mut client, "rdb_bgsave_in_progress", "1");
+    assert_eq!(client.text("BGSAVE"), "Background saving started");
+    assert_eq!(client.error("BGSAVE"), "ERR Background save already in progress");
+    client.ok("CONFIG SET rdb-key-save-delay 0");
+    wait_for_info(&mut client, "rdb_last_bgsave_status", "ok");
+}
+
+#[test]
 fn failed_rewrites_leave_a_whole_aof_and_the_next_good_one_clears_up() {
     let mut server = with_aof().start();
     let mut client = server.client();
