@@ -96,7 +96,6 @@ const LIVE: &[Row] = &[
     ("rdma-port", "0", NO_RDMA),
     ("rdma-rx-size", "1048576", Number),
     ("repl-disable-tcp-nodelay", "no", YesNo),
-    ("repl-diskless-load", "disabled", Words),
     ("replica-full-sync-buffer-limit", "0", Number),
     ("replica-ignore-disk-write-errors", "no", YesNo),
     ("replica-lazy-flush", "no", YesNo),

@@ -256,6 +256,7 @@ directives! {
     repl_ping_replica_period: u64 = "10", Int(1, INT), LIVE, "repl-ping-slave-period";
     /// Seconds.
     repl_timeout: u64 = "60", Int(1, INT), LIVE;
+    repl_diskless_load: DisklessLoad = "swapdb", Choice, LIVE;
     repl_diskless_sync: bool = "yes", Bool, LIVE;
     /// Seconds.
     repl_diskless_sync_delay: u64 = "0", Int(0, INT), LIVE;

@@ -75,6 +75,14 @@ choices! {
     FieldExpiryFormat { Redis = "redis", Valkey = "valkey" }
     /// Who votes in a cluster's elections: a committed set of nodes, or the primaries, as in Redis.
     ClusterVoters { Committed = "committed", Primaries = "primaries" }
+    /// Only `swapdb` has a replica serve its old data while it loads a full sync.
+    DisklessLoad {
+        SwapDb = "swapdb",
+        Disabled = "disabled",
+        OnEmptyDb = "on-empty-db",
+        FlushDb = "flushdb",
+        FlushBeforeLoad = "flush-before-load",
+    }
     /// How redirects name a cluster node.
     EndpointType { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" }
 }

@@ -1,6 +1,7 @@
 //! The link to our primary, and the snapshot that it may bring.
 
 use redoubt_commands::{ClientId, ClientKind, Closing, Engine, Peer};
+use redoubt_config::DisklessLoad;
 use redoubt_persistence::Loader;
 use redoubt_persistence::rdb::{Loaded, ReadOptions};
 use redoubt_replication::{Address, Inbound};
@@ -201,7 +202,8 @@ pub(super) fn begin_load(shell: &mut Shell, engine: &mut Engine) {
         Ok(loader) => {
             loader.progress().set_key_delay(engine.config.key_load_delay);
             // An earlier state of the same stream is fit to be served meanwhile.
-            let is_async = part.machine.is_resyncing_same_history();
+            let is_async = engine.config.repl_diskless_load == DisklessLoad::SwapDb
+                && part.machine.is_resyncing_same_history();
             (engine.status.is_loading_async, engine.status.is_loading) = (is_async, !is_async);
             upstream.load = Some(Load { loader, has_all_input: false, lacks_room: false });
         }
