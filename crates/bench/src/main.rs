@@ -5,6 +5,7 @@
 //! programs, in rotating order, so that a change in the machine's mood falls on all of them.
 
 mod chart;
+mod cut;
 mod figure;
 mod groups;
 mod lab;

@@ -25,7 +25,12 @@ pub struct Client {
 impl Client {
     /// Connects to `address`.
     pub fn connect(address: SocketAddr) -> io::Result<Self> {
-        let stream = TcpStream::connect_timeout(&address, DEADLINE)?;
+        Self::connect_within(address, DEADLINE)
+    }
+
+    /// Connects, and gives up on a silent address after `patience`.
+    pub fn connect_within(address: SocketAddr, patience: Duration) -> io::Result<Self> {
+        let stream = TcpStream::connect_timeout(&address, patience)?;
         stream.set_nodelay(true)?;
         let client = Self { stream, input: Vec::new(), consumed: 0 };
         client.set_timeout(DEADLINE);

@@ -48,7 +48,7 @@ impl Route {
     }
 
     fn connect(&self, address: SocketAddr) -> io::Result<Client> {
-        let mut client = Client::connect(address)?;
+        let mut client = Client::connect_within(address, self.patience)?;
         client.set_timeout(self.patience);
         if let Some(password) = &self.password {
             client.try_call(&["AUTH", password])?;

@@ -19,6 +19,7 @@ pub const GROUP: Group = Group {
         Trial { name: "kill", run: |lab| fail_over(lab, Fault::Kill) },
         Trial { name: "sigterm", run: |lab| fail_over(lab, Fault::Terminate) },
         Trial { name: "freeze", run: |lab| fail_over(lab, Fault::Freeze) },
+        Trial { name: "cut", run: |lab| Fault::with_cut(|fault| fail_over(lab, fault)) },
         Trial { name: "restart", run: restart_empty },
         Trial { name: "reshard", run: reshard },
     ],
@@ -35,8 +36,8 @@ fn node(lab: &Lab) -> ServerBuilder {
     lab.server().set("cluster-node-timeout", FAILURE_TIMEOUT.as_millis())
 }
 
-fn fail_over(lab: &Lab, fault: Fault) -> Vec<Figure> {
-    let mut cluster = Cluster::create(SHARDS, 1, |_| node(lab));
+fn fail_over(lab: &Lab, fault: Fault<'_>) -> Vec<Figure> {
+    let mut cluster = Cluster::create(SHARDS, 1, |number| fault.prepare(number, node(lab)));
     let route = cluster.route();
     fault.measure(&mut cluster[0], route, SHARDS)
 }

@@ -17,12 +17,13 @@ pub const GROUP: Group = Group {
         Trial { name: "kill", run: |lab| fail_over(lab, Fault::Kill) },
         Trial { name: "sigterm", run: |lab| fail_over(lab, Fault::Terminate) },
         Trial { name: "freeze", run: |lab| fail_over(lab, Fault::Freeze) },
+        Trial { name: "cut", run: |lab| Fault::with_cut(|fault| fail_over(lab, fault)) },
     ],
 };
 
-fn fail_over(lab: &Lab, fault: Fault) -> Vec<Figure> {
-    let mut group =
-        SentinelGroup::start(repeat_n(lab.server(), 3), repeat_n(lab.server(), 3), FAILURE_TIMEOUT);
+fn fail_over(lab: &Lab, fault: Fault<'_>) -> Vec<Figure> {
+    let servers = (0..3).map(|number| fault.prepare(number, lab.server()));
+    let mut group = SentinelGroup::start(servers, repeat_n(lab.server(), 3), FAILURE_TIMEOUT);
     let (primary, route) = (group.settle(), group.route());
     fault.measure(&mut group.servers[primary], route, 1)
 }
