@@ -101,6 +101,7 @@ impl Pair {
         let lost = |error| format!("{call}\n  no reply: {error}");
         let [left, right] = self.0.each_mut().map(|side| side.client.try_read().map_err(lost));
         let [left, right] = [left?, right?].map(|reply| respelled(call, reply));
+        let right = with_older_errors(right, &left);
         if call.agreement.holds(&left, &right) || resumes_a_scan(call, [&left, &right]) {
             Ok([left, right])
         } else {
@@ -154,6 +155,25 @@ fn respelled(call: &Call, reply: Frame) -> Frame {
         }
         other => other,
     }
+}
+
+/// Puts the `older` wording in place of the errors that Redis has reworded since 7.4, which is what we report.
+fn with_older_errors(reply: Frame, older: &Frame) -> Frame {
+    match (reply, older) {
+        (Frame::Array(items), Frame::Array(older)) if items.len() == older.len() => Frame::Array(
+            items.into_iter().zip(older).map(|(item, old)| with_older_errors(item, old)).collect(),
+        ),
+        (reply, _) if reply.as_error().zip(older.as_error()).is_some_and(is_reworded) => older.clone(),
+        (reply, _) => reply,
+    }
+}
+
+fn is_reworded((new, old): (&str, &str)) -> bool {
+    const OLD_ABOUT_FIELDS: [&str; 3] = ["fields", "'hsetex' command", "'hgetex' command"];
+    const NEW_ABOUT_FIELDS: [&str; 3] = ["fields", "err unknown argument: ", "err wrong number of arguments"];
+    let mentions = |text: &str, parts: [&str; 3]| parts.iter().any(|part| text.to_lowercase().contains(part));
+    old.strip_suffix(", with args beginning with: ") == Some(new)
+        || (mentions(old, OLD_ABOUT_FIELDS) && mentions(new, NEW_ABOUT_FIELDS))
 }
 
 /// Whether both servers took a cursor other than 0, which means something different to each.

@@ -71,10 +71,14 @@ pub const COMMANDS: &[Command] = &[
         .flags(&[WRITE, FAST])
         .keys(TAKEN)
         .doc("key value", "Deletes a string if it has this value."),
-    Command::new("delex", AtLeast(2), delex).flags(&[WRITE, FAST]).keys(TAKEN).doc(
-        "key [IFEQ value|IFNE value|IFDEQ digest|IFDNE digest]",
-        "Deletes a key if a condition on its string holds.",
-    ),
+    Command::new("delex", AtLeast(2), delex)
+        .flags(&[WRITE, FAST])
+        .keys(&[KeySpec::at(1, Access::TRIMS.union(Access::VARIABLE_FLAGS))])
+        .key_finder(|words, found| found(1, if words.len() == 2 { Access::REMOVES } else { Access::TRIMS }))
+        .doc(
+            "key [IFEQ value|IFNE value|IFDEQ digest|IFDNE digest]",
+            "Deletes a key if a condition on its string holds.",
+        ),
     Command::new("digest", Exactly(2), digest)
         .flags(&[READONLY, FAST])
         .keys(&[KeySpec::at(1, Access::READS)])
@@ -98,6 +102,22 @@ fn store(
     condition: Condition<'_>,
     lifetime: Lifetime,
 ) -> Result<bool> {
+    let is_stored = store_unannounced(cx, key, value, condition, lifetime)?;
+    if is_stored {
+        cx.changed(key, Class::STRING, "set");
+        announce_expiry(cx, key, lifetime);
+    }
+    Ok(is_stored)
+}
+
+#[inline]
+fn store_unannounced(
+    cx: &mut Context<'_>,
+    key: &[u8],
+    value: &[u8],
+    condition: Condition<'_>,
+    lifetime: Lifetime,
+) -> Result<bool> {
     let spot = cx.db().spot(key);
     let found = cx.find_at(spot, key, Lookup::Write);
     let old = found.map(|place| cx.db().at(place));
@@ -110,11 +130,14 @@ fn store(
         Lifetime::Unstated | Lifetime::Persist => None,
     };
     cx.store_string(spot, found, key, value, expiry);
-    cx.changed(key, Class::STRING, "set");
+    Ok(true)
+}
+
+#[inline]
+fn announce_expiry(cx: &mut Context<'_>, key: &[u8], lifetime: Lifetime) {
     if let Lifetime::Until(_) = lifetime {
         cx.notify(key, Class::GENERIC, "expire");
     }
-    Ok(true)
 }
 
 /// States a store as a SET with no condition and an absolute expiry.
@@ -180,7 +203,10 @@ fn store_all(
         }
     }
     for [key, value] in pairs {
-        store(cx, key, value, Condition::Always, lifetime)?;
+        // Redis announces these in the opposite order to SET's.
+        store_unannounced(cx, key, value, Condition::Always, lifetime)?;
+        announce_expiry(cx, key, lifetime);
+        cx.changed(key, Class::STRING, "set");
     }
     Ok(true)
 }
@@ -201,7 +227,7 @@ fn msetnx(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
 fn msetex(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     let count = parse::count(args[1])
         .ok()
-        .filter(|&count| count > 0)
+        .filter(|count| (1..=i32::MAX as usize).contains(count))
         .ok_or(Error::fixed("ERR invalid numkeys value"))?;
     let parts = args[2..].split_at_checked(count.saturating_mul(2));
     let (pairs, options) = parts.ok_or(Error::fixed("ERR wrong number of key-value pairs"))?;
@@ -259,7 +285,9 @@ fn delex(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
             .map_err(|_| Error::fixed("ERR Invalid condition. Use IFEQ, IFNE, IFDEQ, or IFDNE"))?,
         _ => return Err(Error::arity("delex")),
     };
-    reply.flag(delete_if(cx, args[1], condition)?);
+    let is_deleted = delete_if(cx, args[1], condition)
+        .map_err(|_| Error::fixed("ERR Key should be of string type if conditions are specified"))?;
+    reply.flag(is_deleted);
     Ok(())
 }
 

@@ -10,8 +10,8 @@ use redoubt_testkit::{Program, RandomCommands, Server, compare_servers};
 const STEPS: usize = 1000;
 
 const NOT_GENERATED: [&[&str]; 3] = [
-    // Redis 8.2 lacks these.
-    &["delex", "delifeq", "digest", "msetex"],
+    // Only Valkey has this.
+    &["delifeq"],
     // These run inside a script, or before each seed.
     &["dump", "restore", "flushall"],
     // These concern other servers, or one server's internals.

@@ -47,6 +47,8 @@ const STRINGS: Family = &[
         "SET $string $value [NX|XX] [GET] [EX $seconds|PX $millis|EXAT $later|PXAT $latermillis|KEEPTTL]",
     ),
     (Exact, "SET $counter $int"),
+    (Exact, "(DIGEST $string|DELEX $string [(IFEQ|IFNE) $value])"),
+    (Exact, "MSETEX #{$string $value} [NX|XX] [EX $seconds|PXAT $latermillis|KEEPTTL]"),
     (Exact, "(SETNX|GETSET|APPEND) $string $value"),
     (Exact, "(SETEX $string $seconds|PSETEX $string $millis) $value"),
     (Exact, "(GET|GETDEL|STRLEN) ($string|$counter)"),

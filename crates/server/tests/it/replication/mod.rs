@@ -69,5 +69,9 @@ fn write_randomly(
     steps: usize,
     skips: impl Fn(&Call) -> bool,
 ) {
-    client.pipeline(commands.take(steps).flatten().filter(|call| !skips(call)).map(|call| call.words));
+    let calls = Vec::from_iter(commands.take(steps).flatten().filter(|call| !skips(call)));
+    // Valkey 9.1 can stop reading in the middle of a deep pipeline that has invalid commands.
+    for batch in calls.chunks(20) {
+        client.pipeline(batch.iter().map(|call| &call.words));
+    }
 }
