@@ -29,7 +29,12 @@ pub struct Client {
 impl Client {
     /// Connects to `address`.
     pub fn connect(address: SocketAddr) -> io::Result<Self> {
-        let stream = TcpStream::connect_timeout(&address, DEADLINE)?;
+        Self::connect_within(address, DEADLINE)
+    }
+
+    /// Connects, and gives up on a silent address after `patience`.
+    pub fn connect_within(address: SocketAddr, patience: Duration) -> io::Result<Self> {
+        let stream = TcpStream::connect_timeout(&address, patience)?;
         stream.set_nodelay(true)?;
         let client = Self { stream, tls: None, input: Vec::new(), consumed: 0 };
         client.set_timeout(DEADLINE);
@@ -38,9 +43,14 @@ impl Client {
 
     /// Connects to `address`, with TLS if there is a configuration for it.
     pub fn connect_with(address: SocketAddr, tls: Option<&Arc<ClientConfig>>) -> io::Result<Self> {
-        let session = tls.map(|config| ClientConnection::new(config.clone(), address.ip().into()));
-        let tls = session.transpose().map_err(io::Error::other)?.map(Box::new);
-        Ok(Self { tls, ..Self::connect(address)? })
+        Self::connect(address)?.secured(tls)
+    }
+
+    /// Has a new connection speak TLS, if there is a configuration for it.
+    pub(crate) fn secured(self, tls: Option<&Arc<ClientConfig>>) -> io::Result<Self> {
+        let name = self.stream.peer_addr()?.ip().into();
+        let session = tls.map(|config| ClientConnection::new(config.clone(), name));
+        Ok(Self { tls: session.transpose().map_err(io::Error::other)?.map(Box::new), ..self })
     }
 
     /// Sets how long a read or a write may block.

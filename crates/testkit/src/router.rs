@@ -53,7 +53,7 @@ impl Route {
     }
 
     fn connect(&self, address: SocketAddr) -> io::Result<Client> {
-        let mut client = Client::connect_with(address, self.tls.as_ref())?;
+        let mut client = Client::connect_within(address, self.patience)?.secured(self.tls.as_ref())?;
         client.set_timeout(self.patience);
         if let Some(password) = &self.password {
             client.try_call(&["AUTH", password])?;
