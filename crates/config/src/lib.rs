@@ -7,6 +7,7 @@ mod applications;
 mod command_line;
 mod credentials;
 mod directive;
+mod external;
 mod kinds;
 mod lines;
 mod load;
@@ -18,6 +19,7 @@ mod values;
 
 pub use credentials::{CredentialFiles, Credentials, SystemUser};
 pub use directive::{Directive, SetError};
+pub use external::ExternalAddresses;
 pub use kinds::parse_memory;
 pub use lines::{Line, Origin, quote, read_text};
 pub use load::{LoadError, Sources};

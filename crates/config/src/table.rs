@@ -9,6 +9,7 @@ use std::path::PathBuf;
 
 use crate::credentials::Credentials;
 use crate::directive::{Directive, Flags, Slot};
+use crate::external::ExternalAddresses;
 use crate::kinds::*;
 use crate::load::Sources;
 use crate::values::*;
@@ -81,6 +82,12 @@ directives! {
     port: u16 = "6379", Int(0, 65535), LIVE;
     /// Serves `/livez` and `/readyz`; 0 turns it off.
     http_port: u16 = "0", Int(0, 65535), RESTART;
+    /// Clients that connect here are given `external-addresses`; 0 turns it off. It speaks TLS if `port` is 0.
+    external_port: u16 = "0", Int(0, 65535), RESTART;
+    /// Where clients from outside reach each member: `member=host:port`, separated by spaces.
+    external_addresses: ExternalAddresses = "", Compound, LIVE;
+    /// Lets INGEST fill the node, and keeps clients, expiry and eviction from changing it meanwhile.
+    ingest_mode: IngestMode = "off", Choice, LIVE;
     unixsocket: String = "", Text, RESTART;
     unixsocketperm: u32 = "0", Octal, RESTART;
     tcp_backlog: u32 = "511", Int(0, INT), RESTART;

@@ -83,6 +83,8 @@ choices! {
         FlushDb = "flushdb",
         FlushBeforeLoad = "flush-before-load",
     }
+    /// Whether INGEST may fill the node, and so what clients may do meanwhile: nothing, or read.
+    IngestMode { Off = "off", Restore = "restore", Follow = "follow" }
     /// How redirects name a cluster node.
     EndpointType { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" }
 }

@@ -33,13 +33,13 @@ pub(crate) fn write<W: Write>(sink: W, header: &Header, contents: impl Contents)
     Ok(out.sink)
 }
 
-struct Commands<W> {
-    sink: W,
-    buffer: Vec<u8>,
+pub(crate) struct Commands<W> {
+    pub sink: W,
+    pub buffer: Vec<u8>,
 }
 
 impl<W: Write> Commands<W> {
-    fn command(&mut self, words: &[&[u8]]) -> io::Result<()> {
+    pub fn command(&mut self, words: &[&[u8]]) -> io::Result<()> {
         encode_command(&mut self.buffer, words);
         if self.buffer.len() >= CHUNK {
             self.sink.write_all(&self.buffer)?;
@@ -64,7 +64,7 @@ impl<W: Write> Commands<W> {
         }
     }
 
-    fn entry(&mut self, entry: &Entry) -> io::Result<()> {
+    pub fn entry(&mut self, entry: &Entry) -> io::Result<()> {
         let key = entry.key();
         match entry.value() {
             ValueRef::String(value) => self.command(&[b"SET", key, value])?,

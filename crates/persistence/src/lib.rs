@@ -20,6 +20,7 @@ mod recovery;
 mod saver;
 mod snapshot;
 mod spool;
+mod transcoder;
 
 pub use format::{Format, Header, WriteOptions};
 pub use job::Tally;
@@ -30,6 +31,7 @@ pub use progress::Progress;
 pub use recovery::{Plan, Recovered, Recovery, RecoveryError, RecoveryStep};
 pub use saver::Saver;
 pub use spool::{Chunk, SnapshotStream};
+pub use transcoder::{Transcoded, Transcoder};
 
 /// Wakes the event loop from another thread.
 pub type Wake = std::sync::Arc<dyn Fn() + Send + Sync>;

@@ -111,6 +111,9 @@ impl Host for Shell {
             Section::Redoubt => {
                 fields.flag("ready", self.is_ready(engine));
                 engine.describe_credentials(fields);
+                if engine.config.external_port != 0 {
+                    fields.add("external_addresses", &engine.config.external_addresses);
+                }
             }
             _ => {}
         }

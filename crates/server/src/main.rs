@@ -1,12 +1,14 @@
 //! The Redoubt server: the shell that does the I/O around the engine and the state machines.
 //!
-//! One thread runs the [`event_loop`]. The [`shell::Shell`] holds the sockets and the four [`part::Part`]s.
+//! One thread runs the [`event_loop`]. The [`shell::Shell`] holds the sockets and the [`part::Part`]s.
 
 mod cluster;
 mod credentials;
 mod event_loop;
+mod external;
 mod host;
 mod http;
+mod ingest;
 mod jobs;
 mod logging;
 mod metrics;

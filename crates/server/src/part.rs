@@ -13,7 +13,7 @@ use crate::shutdown::{self, Shutdown, Stop};
 
 /// One part of the server. Its state is a field of the [`Shell`], through which it also reaches the others.
 ///
-/// Each hook is called for the cluster, Sentinel, replication and persistence, in that order: those who
+/// Each hook is called for the cluster, Sentinel, ingest, replication and persistence, in that order: those who
 /// decide come before those who carry out. Times are the engine clock's uptime.
 pub trait Part {
     /// The part's own commands.
@@ -86,7 +86,7 @@ pub trait Part {
 /// Evaluates `$body` with `$part` naming each part's type in turn.
 macro_rules! for_each_part {
     ($part:ident => $body:expr) => {
-        $crate::part::for_each_part!(@ $part, $body, cluster::Cluster, sentinel::Sentinel, replication::Replication, persistence::Persistence)
+        $crate::part::for_each_part!(@ $part, $body, cluster::Cluster, sentinel::Sentinel, ingest::Ingest, replication::Replication, persistence::Persistence)
     };
     (@ $part:ident, $body:expr, $($module:ident::$type:ident),*) => {{
         $({
@@ -100,7 +100,7 @@ pub(crate) use for_each_part;
 
 /// The commands that the server adds to the engine's.
 pub fn families(config: &Config) -> Vec<Family> {
-    let mut families = vec![(Group::Server, shutdown::COMMANDS)];
+    let mut families = vec![(Group::Server, shutdown::COMMANDS), (Group::Server, crate::external::COMMANDS)];
     for_each_part!(P => families.extend(P::FAMILIES));
     families.retain(|&(group, _)| group != Group::Sentinel || config.sources.sentinel_mode);
     families

@@ -9,6 +9,7 @@ use redoubt_config::LoadError;
 use crate::cluster::Cluster;
 use crate::credentials::CredentialWatch;
 use crate::http::Probes;
+use crate::ingest::Ingest;
 use crate::jobs::Jobs;
 use crate::net::{Connections, Links, Listeners, Poller};
 use crate::oom_score::OomScore;
@@ -24,6 +25,7 @@ pub struct Shell {
     pub replication: Replication,
     pub sentinel: Sentinel,
     pub cluster: Cluster,
+    pub ingest: Ingest,
     pub links: Links,
     pub connections: Connections,
     pub credentials: CredentialWatch,
@@ -72,6 +74,7 @@ impl Shell {
             replication: Replication::start(engine, &mut links, &jobs)?,
             sentinel: Sentinel::start(engine)?,
             cluster: Cluster::start(engine, &mut links, &jobs)?,
+            ingest: Ingest::default(),
             connections: Connections::default(),
             credentials: CredentialWatch::new(&engine.config),
             oom_score: OomScore::default(),

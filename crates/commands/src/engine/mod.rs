@@ -229,6 +229,7 @@ impl Engine {
     /// Whether the engine must not change the data of its own accord.
     #[inline]
     pub(crate) fn must_stand_still(&self) -> bool {
-        self.status.is_frozen || self.status.is_loading || self.is_paused()
+        let is_ingesting = self.config.ingest_mode != redoubt_config::IngestMode::Off;
+        self.status.is_frozen || self.status.is_loading || self.is_paused() || is_ingesting
     }
 }

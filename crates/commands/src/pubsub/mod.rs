@@ -85,11 +85,22 @@ fn confirm(reply: &mut Reply, word: &str, name: Option<&[u8]>, count: usize) {
 impl Engine {
     /// Delivers a message to this node's listeners, and gives their number.
     pub fn publish(&mut self, topic: Topic, channel: &[u8], message: &[u8]) -> usize {
+        self.publish_to(topic, channel, message, |_| true)
+    }
+
+    /// [`Engine::publish`], to only those listeners that `is_meant` picks.
+    pub fn publish_to(
+        &mut self,
+        topic: Topic,
+        channel: &[u8],
+        message: &[u8],
+        is_meant: impl Fn(ClientId) -> bool,
+    ) -> usize {
         let mut reached = smallvec::SmallVec::<[ClientId; 16]>::new();
         let mut deliver = |listeners: &BTreeSet<ClientId>, parts: &[&[u8]]| {
             let mut body = Reply::default();
             parts.iter().for_each(|part| body.bulk(part));
-            for &id in listeners {
+            for &id in listeners.iter().filter(|&&id| is_meant(id)) {
                 let output = self.clients.output(id);
                 output.push(parts.len());
                 output.raw(body.bytes());

@@ -6,7 +6,9 @@ use std::time::Duration;
 use redoubt_cluster::{Slot, SlotSet};
 use redoubt_commands::{Engine, Modes};
 
+use super::audience::Audience;
 use super::{Node, input};
+use crate::external;
 use crate::shell::Shell;
 
 /// How long one turn may spend deleting keys that are not this shard's.
@@ -64,8 +66,11 @@ impl Node {
         };
         let (readers, config) =
             (BTreeSet::from_iter(engine.clients.matching(reads_replica)), engine.config.clone());
-        engine
-            .refuse_waiters(|client, key| self.refuse_waiter(&config, is_up, readers.contains(&client), key));
+        let outsiders = external::outsiders(engine);
+        engine.refuse_waiters(|client, key| {
+            let audience = Audience { config: &config, is_outside: outsiders.contains(&client) };
+            self.refuse_waiter(audience, is_up, readers.contains(&client), key)
+        });
     }
 }
 

@@ -1,5 +1,6 @@
 //! The server's part in a cluster: the shell around [`redoubt_cluster::Cluster`].
 
+mod audience;
 mod bus;
 mod commands;
 mod export;

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use redoubt_cluster::{self as cluster, Access, Route, Slot};
 use redoubt_commands::{Admission, Command, Engine, Error, Flags, Modes, Origin, Refusal, Request};
-use redoubt_config::{Config, EndpointType};
+use redoubt_config::Config;
 use redoubt_resp::key_slot;
 
 use super::Node;
+use super::audience::Audience;
 use crate::shell::Shell;
 
 const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
@@ -16,21 +17,9 @@ const DOWN: Error = Error::fixed("CLUSTERDOWN The cluster is down");
 const ONLY_READS: Error = Error::fixed("CLUSTERDOWN The cluster is down and only accepts read commands");
 const UNASSIGNED: Error = Error::fixed("CLUSTERDOWN Hash slot not served");
 
-/// The name by which clients are sent to `node`. `None` tells them to use the one that they already do.
-pub fn endpoint<'a>(config: &Config, node: &'a cluster::Node) -> Option<&'a str> {
-    match config.cluster_preferred_endpoint_type {
-        EndpointType::Ip => Some(&node.address.ip),
-        EndpointType::Hostname if node.hostname.is_empty() => Some("?"),
-        EndpointType::Hostname => Some(&node.hostname),
-        EndpointType::Unknown => None,
-    }
-}
-
-fn redirect(code: &str, config: &Config, slot: Slot, to: &cluster::Node) -> Error {
-    Error::with_code(
-        code,
-        format_args!("{slot} {}:{}", endpoint(config, to).unwrap_or_default(), to.address.port),
-    )
+fn redirect(code: &str, audience: Audience<'_>, slot: Slot, to: &cluster::Node) -> Error {
+    let (host, port) = audience.endpoint(to);
+    Error::with_code(code, format_args!("{slot} {}:{port}", host.unwrap_or_default()))
 }
 
 /// Visits the keys and shard channels of a command, or of a whole transaction.
@@ -92,6 +81,7 @@ impl Node {
             asking: modes.contains(Modes::ASKING) || flags.contains(Flags::ASKING),
             stale_ok: (is_channel || modes.contains(Modes::READ_ONLY)) && !flags.contains(Flags::WRITE),
         };
+        let audience = || Audience::of(engine, request.client);
         let route = self.machine.route(slot, access);
         if !self.machine.is_up(self.admitted) && !matches!(route, Route::Unassigned) {
             self.admit_while_down(config, is_channel, flags)?;
@@ -101,11 +91,11 @@ impl Node {
             Route::Hold => Err(Refusal::Hold),
             Route::Unassigned => Err(UNASSIGNED.into()),
             _ if request.command.name == "migrate" && self.machine.is_moving_by_key(slot) => Ok(()),
-            Route::Moved(owner) => Err(redirect("MOVED", config, slot, owner).into()),
+            Route::Moved(owner) => Err(redirect("MOVED", audience(), slot, owner).into()),
             Route::Migrating(_) | Route::Importing if is_channel => Ok(()),
             Route::Migrating(target) => match Presence::of(engine, request) {
                 Presence { missing: 0, .. } => Ok(()),
-                Presence { present: 0, .. } => Err(redirect("ASK", config, slot, target).into()),
+                Presence { present: 0, .. } => Err(redirect("ASK", audience(), slot, target).into()),
                 _ => Err(TRY_AGAIN.into()),
             },
             Route::Importing => match Presence::of(engine, request) {
@@ -143,7 +133,7 @@ impl Node {
     /// Why a client can no longer wait here for `key`.
     pub fn refuse_waiter(
         &self,
-        config: &Config,
+        audience: Audience<'_>,
         is_up: bool,
         may_read_replica: bool,
         key: &[u8],
@@ -152,7 +142,7 @@ impl Node {
         match self.machine.route(slot, Access { write: false, asking: true, stale_ok: may_read_replica }) {
             _ if !is_up => Some(DOWN),
             Route::Unassigned => Some(UNASSIGNED),
-            Route::Moved(owner) => Some(redirect("MOVED", config, slot, owner)),
+            Route::Moved(owner) => Some(redirect("MOVED", audience, slot, owner)),
             _ => None,
         }
     }

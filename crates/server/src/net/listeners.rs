@@ -58,6 +58,9 @@ impl Listeners {
         self.tls.clear();
         self.tcp = watch_all(poller.registry(), config, config.port, Source::Listener)?;
         self.tls = watch_all(poller.registry(), config, config.tls_port, Source::Listener)?;
+        let like_the_others =
+            if config.port == 0 && config.tls_port != 0 { &mut self.tls } else { &mut self.tcp };
+        like_the_others.extend(watch_all(poller.registry(), config, config.external_port, Source::Listener)?);
         Ok(())
     }
 

@@ -60,10 +60,15 @@ const fn subcommand(name: &'static str, arity: Arity) -> Command {
 }
 
 fn sentinel(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
+    let is_outside = crate::external::is_outside(&cx.engine.config, cx.client());
     let (shell, engine) = Shell::of(cx);
     let answer = Watcher::of(shell).machine.command(engine.clock.uptime(), &args[1..]);
     watcher::carry_out_effects(shell, engine);
-    super::answer(&Watcher::of(shell).machine.reply(answer), reply)
+    let mut frame = Watcher::of(shell).machine.reply(answer);
+    if is_outside {
+        Watcher::of(shell).translator(engine).reply(&mut frame);
+    }
+    super::answer(&frame, reply)
 }
 
 fn role(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {

@@ -1,6 +1,7 @@
 //! The server's part in Sentinel: being one, or being a data node that Sentinels supervise.
 
 mod commands;
+mod outside;
 mod scripts;
 mod supervised;
 mod watcher;

@@ -5,7 +5,7 @@ use std::io;
 use std::net::{IpAddr, ToSocketAddrs};
 use std::os::unix::fs::PermissionsExt;
 
-use redoubt_commands::{Engine, Topic};
+use redoubt_commands::Engine;
 use redoubt_config::{Config, ExtraLines, Line, SystemUser};
 use redoubt_sentinel::{self as machine, Directive, Effect, Identity, Options, Severity};
 
@@ -131,7 +131,7 @@ pub fn carry_out_effects(shell: &mut Shell, engine: &mut Engine) {
                     Severity::Warning => log::Level::Warn,
                 };
                 log::log!(level, "{channel} {message}");
-                engine.publish(Topic::Channel, channel.as_bytes(), message.as_bytes());
+                Watcher::of(shell).announce(engine, channel.as_bytes(), &message);
             }
             Effect::RunScript { script, command } => {
                 let watcher = Watcher::of(shell);

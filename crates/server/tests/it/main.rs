@@ -4,6 +4,8 @@ mod catalog;
 mod cluster;
 mod configuration;
 mod differential;
+mod external;
+mod ingest;
 mod observability;
 mod persistence;
 mod replication;

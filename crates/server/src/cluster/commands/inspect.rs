@@ -5,11 +5,11 @@ use std::fmt::{self, Write};
 
 use redoubt_cluster::{self as cluster, Refusal, Slot};
 use redoubt_commands::prelude::*;
-use redoubt_config::{Config, EndpointType};
+use redoubt_config::EndpointType;
 use redoubt_resp::{key_slot, parse_i64};
 
 use super::{DESCRIBES, node, parse_node};
-use crate::cluster::routing::endpoint;
+use crate::cluster::audience::Audience;
 use crate::cluster::slot_stats::slot_stats;
 use crate::shell::Shell;
 
@@ -77,7 +77,11 @@ fn info(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn nodes(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
-    node(cx).map(|(node, _)| reply.text(text(|out| node.machine.write_nodes(out))))
+    let caller = cx.id();
+    let (node, engine) = node(cx)?;
+    let lines = text(|out| node.machine.write_nodes(out));
+    reply.text(Audience::of(engine, caller).node_lines(node.machine.topology(), lines));
+    Ok(())
 }
 
 fn members(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
@@ -93,7 +97,9 @@ fn my_shard_id(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result 
 }
 
 fn replicas(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
-    let (machine, id) = (&node(cx)?.0.machine, parse_node(args[2])?);
+    let caller = cx.id();
+    let (node, engine) = node(cx)?;
+    let (machine, audience, id) = (&node.machine, Audience::of(engine, caller), parse_node(args[2])?);
     if !machine
         .topology()
         .get(id)
@@ -102,7 +108,12 @@ fn replicas(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result 
     {
         return Err(Error::fixed("ERR The specified node is not a master"));
     }
-    let line = |replica| text(|out| machine.write_node(replica, out)).trim_end().to_owned();
+    let line = |replica| {
+        audience
+            .node_lines(machine.topology(), text(|out| machine.write_node(replica, out)))
+            .trim_end()
+            .to_owned()
+    };
     reply.bulks(machine.topology().replicas_of(id).map(line).collect::<Vec<_>>());
     Ok(())
 }
@@ -114,6 +125,7 @@ fn count_failure_reports(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Repl
 }
 
 fn slots(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
+    let caller = cx.id();
     let (node, engine) = node(cx)?;
     let topology = node.machine.topology();
     let (mut ranges, mut shards) = (Vec::new(), Vec::new());
@@ -122,7 +134,7 @@ fn slots(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
         for member in
             [primary].into_iter().chain(topology.replicas_of(primary.id).filter(|node| node.serves_reads()))
         {
-            write_slot_server(&engine.config, member, &mut members);
+            write_slot_server(Audience::of(engine, caller), member, &mut members);
             count += 1;
         }
         ranges.extend(primary.slots().ranges().map(|range| (range.into_inner(), shards.len())));
@@ -140,13 +152,14 @@ fn slots(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn write_slot_server(config: &Config, node: &cluster::Node, reply: &mut Reply) {
+fn write_slot_server(audience: Audience<'_>, node: &cluster::Node, reply: &mut Reply) {
+    let (host, port) = audience.endpoint(node);
     reply.array(4);
-    reply.optional_bulk(endpoint(config, node));
-    reply.integer(node.address.port.into());
+    reply.optional_bulk(host);
+    reply.integer(port.into());
     reply.bulk(node.id.to_hex());
-    let preferred = config.cluster_preferred_endpoint_type;
-    let ip = (preferred != EndpointType::Ip).then_some(["ip", &node.address.ip]);
+    let preferred = audience.config.cluster_preferred_endpoint_type;
+    let ip = (preferred != EndpointType::Ip).then_some(["ip", audience.ip(node)]);
     let hostname = (preferred != EndpointType::Hostname && !node.hostname.is_empty())
         .then_some(["hostname", &node.hostname]);
     reply.map(ip.iter().chain(&hostname).count());
@@ -154,6 +167,7 @@ fn write_slot_server(config: &Config, node: &cluster::Node, reply: &mut Reply) {
 }
 
 fn shards(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
+    let caller = cx.id();
     let (node, engine) = node(cx)?;
     let mut shards = BTreeMap::<_, Vec<_>>::new();
     node.machine.topology().nodes().for_each(|member| shards.entry(member.shard).or_default().push(member));
@@ -168,20 +182,23 @@ fn shards(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
         bounds.into_iter().for_each(|slot| reply.integer(slot.number().into()));
         reply.bulk("nodes");
         reply.array(members.len());
-        members.into_iter().for_each(|member| write_shard_member(&engine.config, member, reply));
+        members
+            .into_iter()
+            .for_each(|member| write_shard_member(Audience::of(engine, caller), member, reply));
     }
     Ok(())
 }
 
-fn write_shard_member(config: &Config, node: &cluster::Node, reply: &mut Reply) {
+fn write_shard_member(audience: Audience<'_>, node: &cluster::Node, reply: &mut Reply) {
+    let (host, port) = audience.endpoint(node);
     let pair =
         |reply: &mut Reply, name, value: &str| [name, value].into_iter().for_each(|word| reply.bulk(word));
     reply.map(7 + usize::from(!node.hostname.is_empty()));
     pair(reply, "id", &node.id.to_string());
     reply.bulk("port");
-    reply.integer(node.address.port.into());
-    pair(reply, "ip", &node.address.ip);
-    pair(reply, "endpoint", endpoint(config, node).unwrap_or_default());
+    reply.integer(port.into());
+    pair(reply, "ip", audience.ip(node));
+    pair(reply, "endpoint", host.unwrap_or_default());
     if !node.hostname.is_empty() {
         pair(reply, "hostname", &node.hostname);
     }
