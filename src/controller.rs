@@ -22,6 +22,7 @@ use crate::act::Caches;
 use crate::api::Kind;
 use crate::error::Error;
 use crate::manifests::Part;
+use crate::metrics;
 use crate::names::{self, label};
 use crate::reconcile::{Reconciler, Surroundings};
 
@@ -130,6 +131,7 @@ async fn pass(reconciler: &mut Reconciler, around: &Surroundings, name: &Name) -
         }
     };
     let outcome = timeout(LONGEST_PASS, attempt).await;
+    metrics::count_pass(around.kind, started.elapsed(), !matches!(outcome, Ok(Ok(_))));
     sleep_until(started + PACE).await;
     match outcome {
         Ok(Ok(action)) => return action,

@@ -11,7 +11,7 @@ use kube::api::DynamicObject;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::api::{CommonSpec, Kind, RedisClusterSpec, RedisSentinelSpec, Storage};
+use crate::api::{CommonSpec, Kind, RedisClusterSpec, RedisSentinelSpec, Storage, Tls, User};
 use crate::directives::Directives;
 use crate::names::{Group, Names};
 use crate::quantity;
@@ -31,6 +31,8 @@ pub struct Desired {
     pub failure_timeout: Duration,
     pub storage: Option<Storage>,
     pub password: Password,
+    pub users: Vec<User>,
+    pub tls: Option<Tls>,
     pub image: String,
     pub resources: Option<ResourceRequirements>,
     pub pod_template: PodTemplateSpec,
@@ -100,6 +102,8 @@ impl Desired {
                 (true, None) => Password::Generated(names.with("auth")),
                 (true, Some(secret)) => Password::Supplied(secret),
             },
+            users: common.auth.users,
+            tls: common.tls,
             image: common.image.unwrap_or_else(|| default_image.into()),
             resources: common.resources,
             paused: common.paused,
@@ -128,6 +132,7 @@ fn directives(kind: Kind, spec: &CommonSpec, failure_timeout: Duration) -> Resul
         let bytes = quantity::bytes(&limit.0)
             .ok_or_else(|| format!("resources.limits.memory: {:?} is not a quantity such as 2Gi", limit.0))?;
         defaults.push(("maxmemory", (bytes / 100 * MAXMEMORY_PERCENT).to_string()));
+        defaults.push(("maxmemory-clients", "25%".into()));
     }
     if kind == Kind::Cluster {
         defaults.push(("cluster-node-timeout", failure_timeout.as_millis().to_string()));
@@ -192,7 +197,7 @@ mod tests {
             (json!({"config": {"maxmemory": "plenty"}}), "maxmemory"),
             (json!({"config": {"SlaveOf": "elsewhere 6379"}}), "the operator sets"),
             (json!({"podTemplate": {"spec": {"nodeSelecter": {"a": "b"}}}}), "podTemplate.spec.nodeSelecter"),
-            (json!({"config": {"tls-port": 6380}}), "does not run servers with TLS"),
+            (json!({"config": {"tls-port": 6380}}), "set spec.tls"),
             (json!({"podTemplate": {"spec": {"containers": 3}}}), "podTemplate: invalid type"),
             (json!({"resources": {"limits": {"memory": "2GB"}}}), "resources.limits.memory"),
         ] {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use redoubt_config::{Config, Directive, SetError, quote};
 
 /// Directives that the operator sets itself, or that would take a pod out of its reach.
-pub const OWNED: [&str; 33] = [
+pub const OWNED: &[&str] = &[
     "aclfile",
     "appendonly",
     "bind",
@@ -39,10 +39,15 @@ pub const OWNED: [&str; 33] = [
     "sentinel-supervised",
     "shutdown-timeout",
     "state-file",
+    "system-passwords-dir",
+    "users-file",
 ];
 
 /// Values by directive, both spelt as `CONFIG GET` shows them.
 pub type Values = BTreeMap<String, String>;
+
+/// Directives that the Sentinels take too. They have no `CONFIG SET`, so a change replaces them.
+const FOR_SENTINELS: [&str; 2] = ["log-format", "tls-protocols"];
 
 #[derive(Clone, Debug, Default)]
 pub struct Directives {
@@ -60,8 +65,8 @@ impl Directives {
             if OWNED.contains(&directive) {
                 return Err(format!("config: remove {name}, which the operator sets itself"));
             }
-            if directive.starts_with("tls-") {
-                return Err(format!("config: remove {name}: the operator does not run servers with TLS"));
+            if directive.starts_with("tls-") && directive != "tls-protocols" {
+                return Err(format!("config: remove {name}, and set spec.tls instead"));
             }
         }
         let (mut config, mut checked) = (Config::default(), Directives::default());
@@ -93,6 +98,12 @@ impl Directives {
 
     pub fn live_lines(&self) -> String {
         lines(&self.live)
+    }
+
+    pub fn sentinel_lines(&self) -> String {
+        let mut values = self.live.clone();
+        values.retain(|name, _| FOR_SENTINELS.contains(&name.as_str()));
+        lines(&values)
     }
 
     pub fn fixed_lines(&self) -> String {

@@ -12,6 +12,8 @@ pub enum Error {
     NameTaken { kind: String, name: String },
     #[error("Secret {0} is missing, or has no text under the key `password`; create it")]
     NoPassword(String),
+    #[error("Secret {secret} is no use for TLS: {cause}; it needs ca.crt, tls.crt and tls.key, in PEM")]
+    BadCertificate { secret: String, cause: String },
     #[error("cannot read the resource: {0}")]
     Unreadable(#[from] serde_json::Error),
 }
@@ -29,6 +31,7 @@ impl Error {
             Error::Server { .. } => "ServerError",
             Error::NameTaken { .. } => "NameTaken",
             Error::NoPassword(_) => "NoPassword",
+            Error::BadCertificate { .. } => "BadCertificate",
             Error::Unreadable(_) => "InvalidSpec",
         }
     }

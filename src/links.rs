@@ -10,13 +10,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use futures::FutureExt;
-use futures::future::{BoxFuture, Shared};
+use futures::future::{BoxFuture, RemoteHandle, Shared};
 use redis::aio::MultiplexedConnection;
-use redis::{
-    AsyncConnectionConfig, Client, ErrorKind, IntoConnectionInfo, ProtocolVersion, PushInfo, PushKind,
-};
+use redis::{AsyncConnectionConfig, ErrorKind, ProtocolVersion, PushInfo, PushKind};
 use redis::{RedisConnectionInfo, RedisError, RedisResult, Value};
 
+use crate::credentials::Credentials;
 use crate::names::Seat;
 
 /// How long a server may take to accept a connection or to answer, before it counts as silent.
@@ -25,10 +24,20 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 const PATIENCE: Duration = Duration::from_millis(300);
 const CHANNELS: [&str; 5] = ["__redoubt__:role", "__redoubt__:cluster", "+switch-master", "+sdown", "-sdown"];
 
+/// What [`Link::poll`] says of a server that knows none of the operator's passwords.
+pub const REFUSES_PASSWORD: &str = "refuses the operator's password";
+
 /// Asks for another pass.
 pub type Wake = Arc<dyn Fn() + Send + Sync>;
 
-type Dial = Shared<BoxFuture<'static, RedisResult<MultiplexedConnection>>>;
+type Dial = Shared<BoxFuture<'static, RedisResult<Connection>>>;
+
+#[derive(Clone)]
+struct Connection {
+    requests: MultiplexedConnection,
+    /// Dropping the last clone closes the socket, even if a silent server still owes replies.
+    _driver: Arc<RemoteHandle<()>>,
+}
 
 /// The connections to a resource's pods.
 pub struct Links {
@@ -39,7 +48,7 @@ pub struct Links {
 /// A connection to one pod, made when it is first needed.
 pub struct Link {
     address: SocketAddr,
-    passwords: Vec<String>,
+    credentials: Credentials,
     wake: Wake,
     /// When the connection was begun, and its outcome. A dial goes on when a pass stops waiting for it.
     dial: Option<(Instant, Dial)>,
@@ -53,13 +62,13 @@ impl Links {
         Links { links: BTreeMap::new(), wake }
     }
 
-    /// Keeps links to exactly these pods. New connections try each password in turn.
-    pub fn update(&mut self, pods: impl IntoIterator<Item = (Seat, SocketAddr)>, passwords: &[String]) {
+    /// Keeps links to exactly these pods.
+    pub fn update(&mut self, pods: impl IntoIterator<Item = (Seat, SocketAddr)>, credentials: &Credentials) {
         let mut old = std::mem::take(&mut self.links);
         for (seat, address) in pods {
             let kept = old.remove(&seat).filter(|link| link.address == address);
             let mut link = kept.unwrap_or_else(|| Link::new(address, self.wake.clone()));
-            link.passwords = passwords.to_vec();
+            link.credentials = credentials.clone();
             self.links.insert(seat, link);
         }
     }
@@ -76,7 +85,14 @@ impl Links {
 
 impl Link {
     fn new(address: SocketAddr, wake: Wake) -> Link {
-        Link { address, passwords: Vec::new(), wake, dial: None, unanswered_since: None, late_at: None }
+        Link {
+            address,
+            credentials: Credentials::default(),
+            wake,
+            dial: None,
+            unanswered_since: None,
+            late_at: None,
+        }
     }
 
     /// Sends commands that only read, and waits briefly. An error is in words that follow the pod's name.
@@ -96,7 +112,10 @@ impl Link {
                 if self.unanswered_since.take().is_some() {
                     self.late_at = Some(Instant::now());
                 }
-                outcome.map_err(|error| format!("cannot be reached: {error}"))
+                outcome.map_err(|error| match is_wrong_password(&error) {
+                    true => REFUSES_PASSWORD.into(),
+                    false => format!("cannot be reached: {error}"),
+                })
             }
             _ => {
                 // After a partition, a new connection gets through long before TCP retries the old one.
@@ -118,7 +137,8 @@ impl Link {
         for words in commands {
             pipeline.add_command(redis::Cmd::new()).arg(words);
         }
-        let replies = async { dial.await?.send_packed_commands(&pipeline, 0, commands.len()).await }.await;
+        let replies =
+            async { dial.await?.requests.send_packed_commands(&pipeline, 0, commands.len()).await }.await;
         if replies.is_err() {
             self.dial = None;
         }
@@ -126,7 +146,9 @@ impl Link {
     }
 
     fn start_dial(&self) -> Dial {
-        let dial = connect(self.address, self.passwords.clone(), self.wake.clone()).boxed().shared();
+        let dial =
+            tokio::time::timeout(TIMEOUT, connect(self.address, self.credentials.clone(), self.wake.clone()));
+        let dial = dial.map(|outcome| outcome.map_err(std::io::Error::from)?).boxed().shared();
         let (background, wake) = (dial.clone(), self.wake.clone());
         tokio::spawn(async move {
             if background.await.is_ok() {
@@ -137,46 +159,41 @@ impl Link {
     }
 }
 
-async fn connect(
-    address: SocketAddr,
-    passwords: Vec<String>,
-    wake: Wake,
-) -> RedisResult<MultiplexedConnection> {
+async fn connect(address: SocketAddr, credentials: Credentials, wake: Wake) -> RedisResult<Connection> {
     // A connection that is refused must not wake the pass that would try it again.
     let subscribed = Arc::new(AtomicBool::new(false));
     let is_subscribed = subscribed.clone();
-    let config = AsyncConnectionConfig::new()
-        .set_connection_timeout(Some(TIMEOUT))
-        .set_response_timeout(Some(TIMEOUT))
-        .set_push_sender(move |push: PushInfo| {
+    let config = AsyncConnectionConfig::new().set_response_timeout(Some(TIMEOUT)).set_push_sender(
+        move |push: PushInfo| {
             if matches!(push.kind, PushKind::Message | PushKind::Disconnection)
                 && is_subscribed.load(Ordering::Relaxed)
             {
                 wake();
             }
             Ok::<(), ()>(())
-        });
-    let mut passwords = passwords.into_iter().peekable();
-    loop {
-        let mut settings =
+        },
+    );
+    let mut refusal = RedisError::from((ErrorKind::AuthenticationFailed, "there is no password"));
+    for (user, password) in credentials.logins() {
+        let settings =
             RedisConnectionInfo::default().set_protocol(ProtocolVersion::RESP3).set_skip_set_lib_name();
-        if let Some(password) = passwords.next() {
-            settings = settings.set_password(password);
-        }
-        let target = (address.ip().to_string(), address.port()).into_connection_info()?;
-        let client = Client::open(target.set_redis_settings(settings))?;
-        match client.get_multiplexed_async_connection_with_config(&config).await {
-            Ok(mut connection) => {
+        let (settings, stream) =
+            (settings.set_username(user).set_password(password), credentials.open(address).await?);
+        match MultiplexedConnection::new_with_config(&settings, stream, config.clone()).await {
+            Ok((mut requests, driver)) => {
+                let (driver, handle) = driver.remote_handle();
+                tokio::spawn(driver);
                 for channel in CHANNELS {
-                    connection.subscribe(channel).await?;
+                    requests.subscribe(channel).await?;
                 }
                 subscribed.store(true, Ordering::Relaxed);
-                return Ok(connection);
+                return Ok(Connection { requests, _driver: Arc::new(handle) });
             }
-            Err(error) if is_wrong_password(&error) && passwords.peek().is_some() => {}
+            Err(error) if is_wrong_password(&error) => refusal = error,
             Err(error) => return Err(error),
         }
     }
+    Err(refusal)
 }
 
 fn is_wrong_password(error: &RedisError) -> bool {

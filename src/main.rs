@@ -7,10 +7,9 @@ use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 use kube_lease_manager::LeaseManagerBuilder;
-use redoubt_operator::{api, controller};
+use redoubt_operator::{api, controller, http, logging, metrics};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{Level, info};
-use tracing_subscriber::{filter::Targets, prelude::*};
 
 /// Runs RedisCluster and RedisSentinel resources on Kubernetes.
 #[derive(Parser)]
@@ -30,6 +29,12 @@ struct Arguments {
     /// error, warn, info or debug.
     #[arg(long, default_value = "info")]
     log_level: Level,
+    /// Lines for people, or JSON.
+    #[arg(long, default_value = "text")]
+    log_format: logging::Format,
+    /// The port for /metrics, /livez and /readyz.
+    #[arg(long, default_value_t = 9121)]
+    http_port: u16,
 }
 
 #[derive(Subcommand)]
@@ -59,12 +64,12 @@ async fn main() -> ExitCode {
 }
 
 async fn run(arguments: Arguments) -> Result<(), Box<dyn Error>> {
-    let levels =
-        Targets::new().with_default(Level::WARN).with_target("redoubt_operator", arguments.log_level);
-    tracing_subscriber::registry()
-        .with(tracing_subscriber::fmt::layer().with_target(false))
-        .with(levels)
-        .init();
+    let log = logging::subscriber(arguments.log_level, arguments.log_format, std::io::stdout);
+    tracing::subscriber::set_global_default(log)?;
+    let port = arguments.http_port;
+    let endpoints = http::Endpoints::start(port)
+        .await
+        .map_err(|error| format!("cannot listen on port {port}: {error}"))?;
     let mut terminate = signal(SignalKind::terminate())?;
     let image = arguments.image.expect("clap requires --image when there is no subcommand");
 
@@ -77,12 +82,16 @@ async fn run(arguments: Arguments) -> Result<(), Box<dyn Error>> {
         .with_duration(15)
         .with_grace(5);
     let (mut leading, election) = lease.build().await?.watch().await;
+    // A replica that stands by is ready too, or a rolling update would never replace the leader.
+    endpoints.set_ready();
 
     let lead = async {
         loop {
+            metrics::set_leading(false);
             info!("waiting to hold the Lease {}", arguments.lease);
             leading.wait_for(|leading| *leading).await?;
             info!("leading");
+            metrics::set_leading(true);
             tokio::select! {
                 () = controller::run(&client, &arguments.namespaces, &image) => return Ok(()),
                 lost = leading.wait_for(|leading| !leading) => lost?,

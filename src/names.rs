@@ -17,6 +17,9 @@ pub const CONTAINER: &str = "server";
 /// The volume for a pod's state. Claims are named `data-POD`.
 pub const DATA_VOLUME: &str = "data";
 
+/// A pod's annotation: the digest of the users file for which its kubelet was last prompted.
+pub const REFRESHED_FOR: &str = "redoubt.dev/users";
+
 /// Label keys.
 pub mod label {
     pub const NAME: &str = "app.kubernetes.io/name";
@@ -91,6 +94,11 @@ impl Names {
     /// `NAME-suffix`.
     pub fn with(&self, suffix: &str) -> String {
         format!("{}-{suffix}", self.resource)
+    }
+
+    /// The Secret that pods mount.
+    pub fn internal_secret(&self) -> String {
+        self.with("internal")
     }
 
     /// What the servers prove to each other. A resource that is created again, on retained claims, keeps it.
@@ -169,5 +177,9 @@ pub fn selector(labels: &Labels) -> String {
 
 /// Sixteen hexadecimal digits that stand for `text`, the same in every version of the operator.
 pub fn digest(text: &str) -> String {
-    hex::encode(&ring::digest::digest(&ring::digest::SHA256, text.as_bytes()).as_ref()[..8])
+    sha256(text)[..16].into()
+}
+
+pub fn sha256(text: &str) -> String {
+    hex::encode(ring::digest::digest(&ring::digest::SHA256, text.as_bytes()))
 }

@@ -9,11 +9,12 @@ use kube::api::DynamicObject;
 use serde::Deserialize;
 use tracing::{info, warn};
 
-use crate::act::{Actor, Applied, Caches, Outcome, Passwords};
+use crate::act::{Actor, Applied, Caches, Keyring, Outcome};
 use crate::api::{Kind, Status};
 use crate::desired::Desired;
 use crate::error::Error;
 use crate::links::{Links, Wake};
+use crate::metrics;
 use crate::observe::{Observed, observe};
 use crate::plan::{self, Plan, Step, events};
 
@@ -33,13 +34,19 @@ pub struct Surroundings {
 /// the servers in reach while their password changes.
 pub struct Reconciler {
     links: Links,
-    passwords: Passwords,
+    keyring: Keyring,
     applied: Applied,
+    conditions: metrics::Conditions,
 }
 
 impl Reconciler {
     pub fn new(wake: Wake) -> Reconciler {
-        Reconciler { links: Links::new(wake), passwords: Passwords::default(), applied: Applied::default() }
+        Reconciler {
+            links: Links::new(wake),
+            keyring: Keyring::default(),
+            applied: Applied::default(),
+            conditions: metrics::Conditions::default(),
+        }
     }
 
     /// Runs a pass, and returns how long the next one can wait.
@@ -47,9 +54,10 @@ impl Reconciler {
         let want = Desired::new(around.kind, resource, &around.default_image)?;
         let actor = Actor { client: &around.client, want: &want };
         let last_status = Status::deserialize(&resource.data["status"]).unwrap_or_default();
-        let password = actor.ensure_password(&mut self.passwords).await;
-        let seen =
-            observe(&around.client, &want, last_status, &mut self.links, self.passwords.as_slice()).await?;
+        let secrets = actor.keep_secrets(&mut self.keyring, last_status.bootstrapped).await;
+        let mut seen =
+            observe(&around.client, &want, last_status, &mut self.links, &self.keyring.credentials).await?;
+        let secrets = secrets.map(|secrets| seen.secrets = secrets);
 
         // Clients are waiting for these, so they come before anything that might fail.
         for (seat, role) in plan::labels::corrections(&seen) {
@@ -60,12 +68,13 @@ impl Reconciler {
         }
 
         let plan = plan::plan(&want, &seen);
-        let failure = match password {
+        let failure = match secrets {
             Ok(()) => self.carry_out(actor, &around.caches, &seen, &plan).await.err(),
             Err(error) => Some(error),
         };
         let status =
             plan::status::status(&want, &seen, &plan.step, failure.as_ref(), &Time(Timestamp::now()));
+        self.conditions.publish(&want.names, &status);
         if status != seen.status {
             if let Some(error) = &failure {
                 warn!("{error}");

@@ -19,6 +19,36 @@ crds:
 
 # error, warn, info or debug.
 logLevel: info
+# text or json. For a resource's pods, set `log-format` in its `config`.
+logFormat: text
+
+monitoring:
+  # Put on the PodMonitors and the PrometheusRule, so that your Prometheus selects them.
+  labels: {}
+  # Scrapes the operator, and every pod that it runs. Needs the Prometheus Operator.
+  podMonitor:
+    enabled: false
+    interval: 30s
+  # A PrometheusRule with files/alerts.yaml. Needs the Prometheus Operator.
+  alerts:
+    enabled: false
+  # A ConfigMap with files/dashboard.json, labelled for Grafana's sidecar.
+  dashboard:
+    enabled: false
+    labels: {grafana_dashboard: "1"}
+
+networkPolicy:
+  # Closes the operator's pod and the resources' pods to all but each other, `clients` and `scrapers`.
+  enabled: false
+  # Where the resources are. Empty means watchNamespaces, or else the release's namespace.
+  namespaces: []
+  # Who may reach ports 6379 and 26379, as in a NetworkPolicy's `from`. By default, the pods of the same namespace.
+  clients:
+    - podSelector: {}
+  # Who may reach /metrics.
+  scrapers:
+    - namespaceSelector:
+        matchLabels: {kubernetes.io/metadata.name: monitoring}
 
 resources:
   requests:

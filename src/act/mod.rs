@@ -2,9 +2,10 @@
 
 mod objects;
 mod orders;
-mod password;
+mod ownership;
 mod pods;
 mod report;
+mod secrets;
 
 use std::fmt::Debug;
 
@@ -18,7 +19,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 pub use objects::{Applied, Caches};
-pub use password::Passwords;
+pub use secrets::Keyring;
 
 use crate::desired::Desired;
 use crate::error::{Error, tolerate};
@@ -60,6 +61,11 @@ impl Actor<'_> {
             Step::Tell(orders) => self.tell(orders, links).await?,
             Step::Evict(seat) => return self.evict(&seen.pods[seat]).await,
             Step::Resize(seat) => return self.resize(&seen.pods[seat]).await,
+            Step::Refresh(seats) => {
+                for pod in seats.iter().map(|seat| &seen.pods[seat]) {
+                    self.refresh(pod, seen.secrets.users_file(pod)).await?;
+                }
+            }
             Step::DeleteSet(group) => {
                 self.delete::<PodDisruptionBudget>(&names.set(*group), DeleteParams::background()).await?;
                 self.delete::<StatefulSet>(&names.set(*group), DeleteParams::background()).await?;

@@ -6,8 +6,9 @@ use kube::Api;
 use kube::api::{DynamicObject, ObjectMeta, Patch, PatchParams};
 use kube::core::PartialObjectMeta;
 use kube::runtime::reflector::{ObjectRef, Store};
+use serde_json::json;
 
-use super::Actor;
+use super::{Actor, ownership};
 use crate::error::Error;
 use crate::manifests::{self, Manifest, Part};
 use crate::names::{Group, MANAGER, digest};
@@ -47,6 +48,12 @@ impl Actor<'_> {
         let failed = || Error::kubernetes(format!("apply {} {name}", resource.kind));
         if let Some(existing) = api.get_metadata_opt(name).await.map_err(failed())? {
             self.check_ours(&resource.kind, &existing.metadata)?;
+            if let Some(entries) = existing.metadata.managed_fields.and_then(ownership::reclaimed) {
+                let metadata =
+                    json!({"resourceVersion": existing.metadata.resource_version, "managedFields": entries});
+                let patch = Patch::Merge(json!({"metadata": metadata}));
+                api.patch_metadata(name, &PatchParams::default(), &patch).await.map_err(failed())?;
+            }
         }
         let applied =
             api.patch_metadata(name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(object)).await;

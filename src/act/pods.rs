@@ -8,7 +8,7 @@ use tracing::info;
 use super::{Actor, Outcome};
 use crate::error::{Error, tolerate};
 use crate::manifests::{self, Revision};
-use crate::names::{CONTAINER, label};
+use crate::names::{CONTAINER, REFRESHED_FOR, label};
 use crate::observe::{Pod, Role};
 
 /// The API server's answers when a pod is gone, or another has its name.
@@ -63,6 +63,10 @@ impl Actor<'_> {
             }
             Err(error) => Err(Error::kubernetes(format!("resize {}", pod.name))(error)),
         }
+    }
+
+    pub(super) async fn refresh(self, pod: &Pod, users_file: Option<&String>) -> Result<(), Error> {
+        self.patch_metadata(pod, "annotations", json!({REFRESHED_FOR: users_file})).await
     }
 
     async fn patch_metadata(self, pod: &Pod, field: &str, entries: Value) -> Result<(), Error> {

@@ -8,6 +8,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use super::{Auth, Tls};
+
 // A doc comment here would replace the description of the specs that this is flattened into.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -30,13 +32,17 @@ pub struct CommonSpec {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub config: BTreeMap<String, IntOrString>,
 
-    /// The password that clients give. These settings cannot be changed; the Secret's contents can.
+    /// Who may connect. Editing a Secret that is named here rotates its password, with no restart.
     #[serde(default)]
     #[schemars(extend("x-kubernetes-validations" = [
-        {"rule": "self == oldSelf", "message": "auth cannot be changed; to change the password, edit the Secret"},
-        {"rule": "self.enabled || !has(self.secretName)", "message": "remove auth.secretName, or set auth.enabled to true"},
+        {"rule": "self.enabled == oldSelf.enabled", "message": "auth.enabled cannot be changed; create a new resource and copy the data"},
+        {"rule": "self.enabled || !has(self.secretName) && !has(self.users)", "message": "remove auth.secretName and auth.users, or set auth.enabled to true"},
     ]))]
     pub auth: Auth,
+
+    /// Encrypts the connections of clients, replicas, Sentinels and the cluster bus, on the usual ports.
+    /// It cannot be added or removed later.
+    pub tls: Option<Tls>,
 
     /// The pods' image. The default is the operator's own, so that upgrading the operator upgrades the pods.
     pub image: Option<String>,
@@ -90,26 +96,6 @@ pub enum WhenDeleted {
     #[default]
     Retain,
     Delete,
-}
-
-/// Password settings.
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "camelCase", default)]
-pub struct Auth {
-    /// Whether servers and Sentinels ask for a password.
-    pub enabled: bool,
-
-    /// A Secret with the key `password`, and optionally `previousPassword`, which is accepted too.
-    /// By default the Secret `NAME-auth` is generated.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(min = 1, max = 253))]
-    pub secret_name: Option<String>,
-}
-
-impl Default for Auth {
-    fn default() -> Self {
-        Auth { enabled: true, secret_name: None }
-    }
 }
 
 pub(super) fn number<const N: i32>() -> i32 {

@@ -7,6 +7,7 @@
 
 mod cluster;
 mod common;
+mod security;
 mod sentinel;
 mod status;
 
@@ -16,7 +17,8 @@ use kube::api::ApiResource;
 use serde_json::{Value, json};
 
 pub use cluster::{RedisCluster, RedisClusterSpec};
-pub use common::{Auth, CommonSpec, Storage, WhenDeleted};
+pub use common::{CommonSpec, Storage, WhenDeleted};
+pub use security::{Auth, ClientAuth, Tls, User};
 pub use sentinel::{RedisSentinel, RedisSentinelSpec};
 pub use status::{ShardStatus, Status};
 
@@ -82,6 +84,9 @@ fn complete(crd: CustomResourceDefinition) -> Value {
     spec["x-kubernetes-validations"] = json!([{
         "rule": "has(self.storage) == has(oldSelf.storage)",
         "message": "storage cannot be added or removed; create a new resource and copy the data",
+    }, {
+        "rule": "has(self.tls) == has(oldSelf.tls)",
+        "message": "tls cannot be added or removed; create a new resource and copy the data",
     }]);
     let owned = crate::directives::OWNED;
     spec["properties"]["config"]["x-kubernetes-validations"] = json!([{

@@ -2,11 +2,12 @@
 
 use serde_json::json;
 
-use super::pod::{DATA_FOLDER, PASSWORD_FOLDER};
+use super::pod::{DATA_FOLDER, PASSWORD_FOLDER, TLS_FOLDER};
 use super::{Manifest, Part};
-use crate::api::Kind;
+use crate::api::{ClientAuth, Kind};
 use crate::desired::Desired;
 use crate::names::{Group, HTTP_PORT, digest};
+use crate::secrets::{self, PASSWORD, PREVIOUS_PASSWORD};
 
 /// How long a stopping primary keeps serving while it waits for a replica to hand over to, in seconds.
 pub const SHUTDOWN_TIMEOUT: u32 = 25;
@@ -40,21 +41,23 @@ pub fn restart_digest(want: &Desired, group: Group) -> String {
 fn fixed_part(want: &Desired, group: Group) -> String {
     let names = &want.names;
     let mut lines = vec![
-        format!("port {}", group.port()),
         format!("http-port {HTTP_PORT}"),
         "protected-mode no".into(),
         format!("dir {DATA_FOLDER}"),
         format!("state-file {DATA_FOLDER}/state.conf"),
         format!("deployment-id {}", names.deployment_id()),
+        format!("system-passwords-dir {PASSWORD_FOLDER}"),
+        format!("users-file {PASSWORD_FOLDER}/{}", secrets::users_file(group)),
     ];
+    lines.extend(listening(want, group));
     if want.password.secret().is_some() {
-        lines.push(format!("password-file {PASSWORD_FOLDER}/password"));
-        lines.push(format!("previous-password-file {PASSWORD_FOLDER}/previousPassword"));
+        lines.push(format!("password-file {PASSWORD_FOLDER}/{PASSWORD}"));
+        lines.push(format!("previous-password-file {PASSWORD_FOLDER}/{PREVIOUS_PASSWORD}"));
     }
     if group == Group::Sentinels {
         lines.push(format!("sentinel manage {}", want.master_name));
         lines.push(format!("sentinel failover-timeout {} 10000", want.master_name));
-        return lines.join("\n") + "\n";
+        return lines.join("\n") + "\n" + &want.directives.sentinel_lines();
     }
     lines.extend([
         format!("shutdown-timeout {SHUTDOWN_TIMEOUT}"),
@@ -69,4 +72,25 @@ fn fixed_part(want: &Desired, group: Group) -> String {
         ]),
     }
     lines.join("\n") + "\n" + &want.directives.fixed_lines()
+}
+
+/// With TLS, the usual port takes nothing else.
+fn listening(want: &Desired, group: Group) -> Vec<String> {
+    let Some(tls) = &want.tls else { return vec![format!("port {}", group.port())] };
+    let client_auth = match tls.client_auth {
+        ClientAuth::None => "no",
+        ClientAuth::Optional => "optional",
+        ClientAuth::Required => "yes",
+    };
+    let mut lines = vec![
+        "port 0".into(),
+        format!("tls-port {}", group.port()),
+        format!("tls-cert-file {TLS_FOLDER}/tls.crt"),
+        format!("tls-key-file {TLS_FOLDER}/tls.key"),
+        format!("tls-ca-cert-file {TLS_FOLDER}/ca.crt"),
+        format!("tls-auth-clients {client_auth}"),
+        "tls-replication yes".into(),
+    ];
+    lines.extend((want.names.kind == Kind::Cluster).then(|| "tls-cluster yes".into()));
+    lines
 }

@@ -9,7 +9,7 @@ mod stateful_set;
 use std::collections::BTreeMap;
 
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ConfigMap, ResourceRequirements, Service};
+use k8s_openapi::api::core::v1::{ConfigMap, ResourceRequirements, Secret, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::api::ApiResource;
 use serde_json::{Value, json};
@@ -18,6 +18,7 @@ pub use revision::Revision;
 
 use crate::desired::Desired;
 use crate::names::{Group, Labels};
+use crate::secrets::Data;
 
 /// The kinds of object that the operator applies and watches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -81,14 +82,10 @@ pub fn resources(want: &Desired, group: Group) -> ResourceRequirements {
     revision::take_resources(&mut pod::template(want, group))
 }
 
-/// The Secret that holds a generated password.
-pub fn secret(want: &Desired, name: &str, password: &str) -> Value {
-    json!({
-        "apiVersion": "v1",
-        "kind": "Secret",
-        "metadata": metadata(want, name, want.names.labels()),
-        "stringData": {"password": password},
-    })
+/// A Secret that belongs to the resource.
+pub fn secret(want: &Desired, name: &str, data: &Data) -> Secret {
+    let secret = json!({"metadata": metadata(want, name, want.names.labels()), "stringData": data});
+    serde_json::from_value(secret).expect("the Secret above is well formed")
 }
 
 fn metadata(want: &Desired, name: &str, labels: Labels) -> Value {
@@ -119,6 +116,11 @@ mod tests {
             (json!({"replicas": 5, "followersPerShard": 2}), false, false),
             (json!({"config": {"maxmemory-policy": "allkeys-lru"}}), false, false),
             (json!({"failureTimeout": "9s"}), false, false),
+            (
+                json!({"auth": {"secretName": "other", "users": [{"name": "a", "secretName": "a", "rules": ""}]}}),
+                false,
+                false,
+            ),
             (json!({"config": {"databases": 4}}), true, false),
             (json!({"image": "redoubt:2"}), true, false),
             (json!({"resources": {"limits": {"memory": "1Gi"}}}), false, true),

@@ -11,6 +11,7 @@ use crate::names::{BUS_PORT, CONTAINER, DATA_VOLUME, Group, HTTP_PORT};
 
 pub const DATA_FOLDER: &str = "/data";
 pub const PASSWORD_FOLDER: &str = "/run/secrets/redoubt";
+pub const TLS_FOLDER: &str = "/run/secrets/redoubt-tls";
 const CONFIG_FOLDER: &str = "/etc/redoubt";
 /// The image's user and group.
 const USER: u32 = 65532;
@@ -22,9 +23,10 @@ pub fn template(want: &Desired, group: Group) -> PodTemplateSpec {
         json!({"weight": 100, "podAffinityTerm": {"topologyKey": key, "labelSelector": {"matchLabels": labels}}})
     });
     let mut volumes = vec![json!({"name": "config", "configMap": {"name": want.names.with("config")}})];
-    if let Some(secret) = want.password.secret() {
-        volumes.push(json!({"name": "auth", "secret": {"secretName": secret, "defaultMode": 0o440}}));
-    }
+    let secret =
+        |volume, name: &str| json!({"name": volume, "secret": {"secretName": name, "defaultMode": 0o440}});
+    volumes.push(secret("auth", &want.names.internal_secret()));
+    volumes.extend(want.tls.as_ref().map(|tls| secret("tls", &tls.secret_name)));
     if want.storage.is_none() {
         volumes.push(json!({"name": DATA_VOLUME, "emptyDir": {}}));
     }
@@ -87,15 +89,19 @@ fn container(want: &Desired, group: Group) -> Value {
     let mut mounts = vec![
         json!({"name": DATA_VOLUME, "mountPath": DATA_FOLDER}),
         json!({"name": "config", "mountPath": CONFIG_FOLDER, "readOnly": true}),
+        json!({"name": "auth", "mountPath": PASSWORD_FOLDER, "readOnly": true}),
     ];
     let fields = [("POD_NAME", "metadata.name"), ("POD_IP", "status.podIP"), ("NODE_NAME", "spec.nodeName")];
     let mut env = Vec::from(
         fields.map(|(name, path)| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}})),
     );
     if want.password.secret().is_some() {
-        mounts.push(json!({"name": "auth", "mountPath": PASSWORD_FOLDER, "readOnly": true}));
         // So that `kubectl exec POD -- redoubt-cli` needs no password on its command line.
         env.push(json!({"name": "REDOUBT_PASSWORD_FILE", "value": format!("{PASSWORD_FOLDER}/password")}));
+    }
+    if want.tls.is_some() {
+        mounts.push(json!({"name": "tls", "mountPath": TLS_FOLDER, "readOnly": true}));
+        env.push(json!({"name": "REDOUBT_TLS_DIR", "value": TLS_FOLDER}));
     }
     let ports: Vec<_> = ports
         .iter()

@@ -11,7 +11,7 @@ pub fn all(want: &Desired) -> Vec<Manifest> {
     let names = &want.names;
     let service =
         |name, spec| Manifest::new(want, Part::Service, name, names.labels(), json!({"spec": spec}));
-    let port = |name, number| json!({"name": name, "port": number, "protocol": "TCP"});
+    let port = |name, number| json!({"name": name, "port": number, "targetPort": number, "protocol": "TCP"});
     let selecting = |labels: &[_], port| json!({"selector": names.labels_and(labels), "ports": [port]});
 
     let entry = match names.kind {

@@ -14,7 +14,7 @@ use super::{Claim, Observed, Pod, Resizing, Role, Set};
 use crate::desired::Desired;
 use crate::error::Error;
 use crate::manifests::Revision;
-use crate::names::{self, CONTAINER, DATA_VOLUME, Names, Seat, label};
+use crate::names::{self, CONTAINER, DATA_VOLUME, Names, REFRESHED_FOR, Seat, label};
 use crate::quantity;
 
 pub async fn observe(client: &Client, want: &Desired) -> Result<Observed, Error> {
@@ -87,6 +87,7 @@ fn read_pod(seat: Seat, mut pod: core::Pod) -> Pod {
             }
             _ => Resizing::UnderWay,
         },
+        refreshed_for: pod.annotations().get(REFRESHED_FOR).cloned(),
         ready: condition("Ready").is_some_and(|ready| ready.status == "True"),
         deleting: pod.metadata.deletion_timestamp.is_some(),
         trouble: unschedulable

@@ -15,11 +15,13 @@ use k8s_openapi::jiff::Timestamp;
 pub use report::*;
 
 use crate::api::Status;
+use crate::credentials::Credentials;
 use crate::desired::Desired;
 use crate::error::Error;
 use crate::links::Links;
 use crate::manifests::Revision;
 use crate::names::{Group, Seat};
+use crate::secrets;
 
 #[derive(Clone, Debug, Default)]
 pub struct Observed {
@@ -27,12 +29,29 @@ pub struct Observed {
     pub pods: BTreeMap<Seat, Pod>,
     /// Claims that are not being deleted.
     pub claims: BTreeMap<Seat, Claim>,
+    pub secrets: Secrets,
     /// Some server has not answered, but it is too soon to call it silent.
     pub provisional: bool,
     /// The status that the last pass left.
     pub status: Status,
     /// How long that status has said `Ready`.
     pub ready_for: Duration,
+}
+
+/// The state of the Secrets, once the operator has brought its own up to date.
+#[derive(Clone, Debug, Default)]
+pub struct Secrets {
+    /// The SHA-256 of each users file, by its key.
+    pub users_files: BTreeMap<String, String>,
+    /// A reason and a message, if a Secret that the spec names is at fault.
+    pub problem: Option<(&'static str, String)>,
+}
+
+impl Secrets {
+    /// The digest of the users file that a pod should have.
+    pub fn users_file(&self, pod: &Pod) -> Option<&String> {
+        self.users_files.get(&secrets::users_file(pod.seat.group))
+    }
 }
 
 /// A StatefulSet.
@@ -62,6 +81,8 @@ pub struct Pod {
     pub node: Option<String>,
     pub revision: Revision,
     pub resizing: Resizing,
+    /// The digest of the users file for which its kubelet was last prompted.
+    pub refreshed_for: Option<String>,
     /// The kubelet's verdict, by which Services and disruption budgets go.
     pub ready: bool,
     pub deleting: bool,
@@ -116,12 +137,12 @@ pub async fn observe(
     want: &Desired,
     status: Status,
     links: &mut Links,
-    passwords: &[String],
+    credentials: &Credentials,
 ) -> Result<Observed, Error> {
     let mut seen = kubernetes::observe(client, want).await?;
     // Kubernetes learns late that a container has started, so every pod with an address is asked.
     let address = |pod: &Pod| Some((pod.seat, SocketAddr::new(pod.ip?, pod.seat.group.port())));
-    links.update(seen.pods.values().filter_map(address), passwords);
+    links.update(seen.pods.values().filter_map(address), credentials);
     let directives = &Vec::from_iter(want.directives.running_values(&status.directives).into_keys());
     let reports = links
         .iter_mut()

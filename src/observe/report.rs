@@ -20,6 +20,10 @@ pub struct Report {
     pub max_memory: u64,
     /// The running values of the directives that were asked for.
     pub directives: BTreeMap<String, String>,
+    /// The SHA-256 of the users file in force. It changes with every password.
+    pub users_file: String,
+    /// Why it could not take all of its users file.
+    pub users_error: Option<String>,
     pub view: View,
 }
 

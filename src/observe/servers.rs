@@ -65,6 +65,9 @@ pub async fn report(
         used_memory: info.get("used_memory").unwrap_or(0),
         max_memory: info.get("maxmemory").unwrap_or(0),
         directives: if replies.0.len() > 0 { replies.next::<Fields>()?.0 } else { BTreeMap::new() },
+        users_file: info.text("users_file_sha256").into(),
+        users_error: (info.text("credentials_status") == "err")
+            .then(|| info.text("credentials_error").into()),
         view,
     })
 }

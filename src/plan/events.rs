@@ -6,8 +6,9 @@
 use super::{Order, Step};
 use crate::api::{ShardStatus, Status};
 use crate::desired::Desired;
-use crate::names::Group;
+use crate::names::{Group, digest};
 use crate::observe::{Cause, Observed, Promotion};
+use crate::secrets::Data;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
@@ -108,6 +109,19 @@ pub fn after(want: &Desired, seen: &Observed, step: &Step) -> Option<Event> {
         message,
         occasion: format!("{} {}", want.generation, seen.pods.get(seat)?.uid),
     })
+}
+
+/// The generated Secret and its copy were both lost, and `internal` is what replaces the copy.
+pub fn password_replaced(secret: &str, internal: &Data) -> Event {
+    Event {
+        severity: Severity::Warning,
+        reason: "PasswordReplaced",
+        message: format!(
+            "Secret {secret} and its copy were both deleted while the operator was away, so it has a new password; \
+             put the old one in its key previousPassword, or restart the clients"
+        ),
+        occasion: digest(&format!("{internal:?}")),
+    }
 }
 
 /// How a shard's serving primary became that, and an id for the occasion.

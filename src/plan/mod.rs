@@ -8,6 +8,7 @@ pub mod events;
 mod health;
 pub mod labels;
 mod membership;
+mod passwords;
 mod rollout;
 mod roster;
 mod settings;
@@ -62,13 +63,16 @@ fn next_step(want: &Desired, seen: &Observed) -> Option<Step> {
         .or_else(|| rollout::replace_broken(want, seen))
         .or_else(|| claims::maintain(want, seen))
         .or_else(|| settings::apply(want, seen))
+        .or_else(|| passwords::hasten(seen))
         .or_else(|| health::await_primaries(want, seen))
         .or_else(|| sharding::rebalance(want, seen))
         .or_else(|| sizes::shrink(want, seen))
         .or_else(|| health::await_pods(want, seen))
         .or_else(|| sizes::clear_away(want, seen))
         .or_else(|| sizes::add_sentinel(want, seen))
+        .or_else(|| passwords::hold(seen))
         .or_else(|| rollout::update(want, seen))
+        .or_else(|| passwords::await_servers(seen))
         .or_else(|| claims::grow(want, seen))
         .or_else(|| spread::primaries(seen))
 }

@@ -31,6 +31,8 @@ pub enum Step {
     Evict(Seat),
     /// Changes a running pod's requests and limits.
     Resize(Seat),
+    /// Prompts the kubelets of these pods to update the mounted passwords.
+    Refresh(Vec<Seat>),
 }
 
 /// What a server can be told. Cluster nodes are named by their ids.
@@ -90,6 +92,7 @@ impl Step {
                 format!("replacing {} as soon as its disruption budget allows", names.pod(*seat))
             }
             Step::Resize(seat) => format!("resizing {} in place", names.pod(*seat)),
+            Step::Refresh(_) => "passing the new passwords to the pods".into(),
         }
     }
 }

@@ -26,9 +26,20 @@ spec:
             - --image={{ include "redoubt.image" . }}
             - --lease={{ include "redoubt.name" . }}
             - --log-level={{ .Values.logLevel }}
+            - --log-format={{ .Values.logFormat }}
             {{- range .Values.watchNamespaces }}
             - --namespace={{ . }}
             {{- end }}
+          ports:
+            - {name: http, containerPort: 9121}
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            periodSeconds: 2
+            timeoutSeconds: 3
+          livenessProbe:
+            httpGet: {path: /livez, port: http}
+            timeoutSeconds: 5
+            failureThreshold: 6
           resources: {{- toYaml .Values.resources | nindent 12 }}
           securityContext:
             allowPrivilegeEscalation: false

@@ -90,3 +90,28 @@ fn primaries_are_spread_once_all_has_been_calm() {
         ("as even as can be", calm(cluster(json!({"replicas": 4}))), Step::Settled),
     ]);
 }
+
+#[test]
+fn new_passwords_are_hastened_to_the_pods_and_waited_for() {
+    let (one, other) = (seat(0, 0), seat(0, 1));
+    let rotated = cluster(json!({"replicas": 1}))
+        .with(|seen| seen.secrets.users_files = [("server.acl".into(), "new".into())].into());
+    let half = rotated.clone().report(one, |report| report.users_file = "new".into());
+    let prompted = half.clone().pod(other, |pod| pod.refreshed_for = Some("new".into()));
+    let done = half.clone().report(other, |report| report.users_file = "new".into());
+    let locked_out = half.pod(other, |pod| pod.report = Err(crate::links::REFUSES_PASSWORD.into()));
+    let misspelt = prompted.clone().report(other, |report| report.users_error = Some("+gte".into()));
+    let missing = done.clone().with(|seen| seen.secrets.problem = Some(("NoPassword", "Secret app".into())));
+    check([
+        ("rotated", rotated, Step::Refresh(vec![one, other])),
+        ("prompted", prompted, wait("db-shard-0-1 to read the new passwords")),
+        ("done", done, Step::Settled),
+        ("locked out", locked_out, Step::Refresh(vec![other])),
+        ("a bad rule", misspelt, Step::hold("InvalidUser", "+gte")),
+        (
+            "no update without a Secret",
+            missing.edit(json!({"replicas": 1, "image": "new"})),
+            Step::hold("NoPassword", "app"),
+        ),
+    ]);
+}

@@ -235,6 +235,8 @@ fn healthy_pod(want: &Desired, seat: Seat, all: &[Seat]) -> Pod {
         used_memory: 0,
         max_memory: 0,
         directives,
+        users_file: String::new(),
+        users_error: None,
         view,
     };
     Pod {
@@ -245,6 +247,7 @@ fn healthy_pod(want: &Desired, seat: Seat, all: &[Seat]) -> Pod {
         node: Some(format!("node{}", (number(seat.group) + seat.ordinal) % 3)),
         revision: manifests::revision(want, seat.group),
         resizing: Resizing::Done,
+        refreshed_for: None,
         ready: true,
         deleting: false,
         trouble: None,

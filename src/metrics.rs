@@ -1,0 +1,72 @@
+//! The operator's own metrics. They are in the default registry, which `/metrics` serves.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use prometheus::{
+    HistogramVec, IntCounterVec, IntGauge, IntGaugeVec, register_histogram_vec, register_int_counter_vec,
+    register_int_gauge, register_int_gauge_vec,
+};
+
+use crate::api::{Kind, Status};
+use crate::names::Names;
+
+const VALID: &str = "its name and labels are valid, and it is registered once";
+
+static LEADER: LazyLock<IntGauge> = LazyLock::new(|| {
+    register_int_gauge!("redoubt_operator_leader", "Whether this replica holds the Lease.").expect(VALID)
+});
+
+static PASS_TIME: LazyLock<HistogramVec> = LazyLock::new(|| {
+    let (help, buckets) =
+        ("How long passes over resources take.", vec![0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0]);
+    register_histogram_vec!("redoubt_operator_pass_duration_seconds", help, &["kind"], buckets).expect(VALID)
+});
+
+static FAILED_PASSES: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    let help = "Passes that the API server cut short, by an error or by its silence.";
+    register_int_counter_vec!("redoubt_operator_failed_passes_total", help, &["kind"]).expect(VALID)
+});
+
+static CONDITIONS: LazyLock<IntGaugeVec> = LazyLock::new(|| {
+    let (help, labels) =
+        ("Whether a resource's condition is true.", ["kind", "namespace", "resource", "condition"]);
+    register_int_gauge_vec!("redoubt_resource_condition", help, &labels).expect(VALID)
+});
+
+/// Says whether this replica leads.
+pub fn set_leading(is_leading: bool) {
+    LEADER.set(is_leading.into());
+}
+
+pub(crate) fn count_pass(kind: Kind, took: Duration, has_failed: bool) {
+    let labels = [kind.resource().kind];
+    PASS_TIME.with_label_values(&labels).observe(took.as_secs_f64());
+    FAILED_PASSES.with_label_values(&labels).inc_by(has_failed.into());
+}
+
+/// The series of one resource's conditions. They end when this is dropped, with the resource or with the Lease.
+#[derive(Default)]
+pub(crate) struct Conditions(Vec<[String; 4]>);
+
+impl Conditions {
+    pub fn publish(&mut self, names: &Names, status: &Status) {
+        let kind = names.kind.resource().kind;
+        for condition in &status.conditions {
+            let labels = [&kind, &names.namespace, &names.resource, &condition.type_].map(String::clone);
+            CONDITIONS.with_label_values(&labels).set((condition.status == "True").into());
+            if !self.0.contains(&labels) {
+                self.0.push(labels);
+            }
+        }
+    }
+}
+
+impl Drop for Conditions {
+    fn drop(&mut self) {
+        for labels in &self.0 {
+            // An earlier resource of the same name may have taken the series with it.
+            _ = CONDITIONS.remove_label_values(labels);
+        }
+    }
+}
