@@ -66,11 +66,13 @@ fn assert_replicas_service_reads_from_synced_replicas(db: &Db) {
 fn deleting_primaries_again_and_again_loses_nothing(kind: Kind) {
     let db = Db::create(kind, json!({"replicas": 2}));
     db.loses_no_write(|writers| {
-        for _ in 0..3 {
-            db.kubectl(&format!("delete pod {}", db.primary(0).name())).run();
-            writers.wait_for_progress();
-            db.wait_until_healed();
-        }
+        db.has_one_primary_at_a_time(|| {
+            for _ in 0..3 {
+                db.kubectl(&format!("delete pod {}", db.primary(0).name())).run();
+                writers.wait_for_progress();
+                db.wait_until_healed();
+            }
+        });
     });
     db.wait_for_events("Handover", 3);
     assert_eq!(db.events("Failover"), [""; 0]);

@@ -15,17 +15,39 @@ fn slot_counts(db: &Db) -> Vec<usize> {
     db.pods().iter().filter(|pod| pod.role() == "primary").map(count).collect()
 }
 
+/// Has a HorizontalPodAutoscaler set `replicas`. The testbed has no metrics, so its bounds do the work.
+fn autoscale(db: &Db, replicas: usize) {
+    let target = json!({"apiVersion": "redoubt.dev/v1", "kind": db.kind.name(), "name": "db"});
+    let spec = json!({"scaleTargetRef": target, "minReplicas": replicas, "maxReplicas": replicas});
+    let autoscaler = json!({"apiVersion": "autoscaling/v2", "kind": "HorizontalPodAutoscaler", "metadata": {"name": "db"}, "spec": spec});
+    db.kubectl("apply -f -").input(autoscaler).run();
+    eventually(|| ensure(db.resource()["spec"]["replicas"] == replicas, "the autoscaler has not acted"));
+}
+
+/// An autoscaler averages its metric over the pods of the status's selector, so there must be one per replica.
+fn assert_selector_matches_replicas(db: &Db) {
+    let resource = db.resource();
+    let selector = resource["status"]["selector"].as_str().unwrap();
+    let selected = db.kubectl(&format!("get pods -o name --selector {selector}")).run().lines().count();
+    assert_eq!([&resource["spec"]["replicas"], &resource["status"]["replicas"]], [selected; 2]);
+}
+
 #[test]
 fn a_cluster_grows_to_five_shards_and_shrinks_to_two() {
     let db = Db::create(Kind::Cluster, json!({"replicas": 3}));
     db.fill();
     db.loses_no_write(|writers| {
-        db.edit(json!({"replicas": 5})).run();
+        autoscale(&db, 5);
+        eventually(|| {
+            let progress = db.condition("Progressing", true, "Scaling")?;
+            ensure(progress.contains("slots"), progress)
+        });
         db.wait_until_healed();
         assert_eq!(slot_counts(&db), [3277, 3277, 3277, 3277, 3276]);
         writers.wait_for_progress();
-        db.kubectl("scale rediscluster db --replicas=2").run();
+        autoscale(&db, 2);
     });
+    assert_selector_matches_replicas(&db);
     assert_eq!(slot_counts(&db), [8192, 8192]);
     assert_eq!((db.pods().len(), db.missing_keys()), (4, 0));
     assert_eq!((db.events("ShardAdded").len(), db.events("ShardRemoved").len()), (2, 3));
@@ -40,7 +62,7 @@ fn a_scale_out_survives_a_handover_and_being_reversed_and_old_keys_stay_gone() {
         db.edit(json!({"replicas": 2})).run();
         db.wait_for_events("SlotsMoved", 1);
         db.kubectl(&format!("delete pod {} --wait=false", db.primary(0).name())).run();
-        db.edit(json!({"replicas": 1})).run();
+        db.kubectl("scale rediscluster db --replicas=1").run();
     });
     assert_eq!((slot_counts(&db), db.missing_keys()), (vec![16384], 0));
     eventually(|| {
@@ -59,27 +81,54 @@ fn followers_come_and_go() {
     db.loses_no_write(|_| {
         db.edit(json!({"followersPerShard": 2})).run();
         db.wait_until_healed();
-        db.ask::<()>(&db.pod("db-shard-0-2"), "CLUSTER FAILOVER");
-        db.wait_for_events("Handover", 1);
+        db.hand_over(&db.pod("db-shard-0-2"));
         db.edit(json!({"followersPerShard": 0})).run();
     });
     assert_eq!(db.pods().len(), 1);
     assert!(db.events("SingleCopy")[0].contains("lost whenever its pod is drained"));
+    eventually(|| db.evict("db-shard-0-0").try_run());
+    db.wait_for_events("DataLost", 1);
 }
 
 #[test]
 fn data_pods_and_sentinels_come_and_go() {
     let db = Db::create(Kind::Sentinel, json!({"replicas": 2}));
     db.loses_no_write(|_| {
-        db.edit(json!({"replicas": 3, "sentinels": 5})).run();
+        db.edit(json!({"sentinels": 5})).run();
+        autoscale(&db, 3);
         db.wait_until_healed();
         assert_eq!(db.pods().len(), 8);
-        db.ask::<()>(&db.pod("db-sentinel-0"), "SENTINEL FAILOVER mymaster TO db-server-2");
-        db.wait_for_events("Handover", 1);
+        db.hand_over(&db.pod("db-server-2"));
         db.edit(json!({"sentinels": 3})).run();
-        db.kubectl("scale redissentinel db --replicas=2").run();
+        autoscale(&db, 2);
     });
     assert_eq!(db.pods().len(), 5);
+    assert_selector_matches_replicas(&db);
+}
+
+for_both_kinds!(a_crash_and_a_reversal_in_mid_scale_are_harmless);
+
+fn a_crash_and_a_reversal_in_mid_scale_are_harmless(kind: Kind) {
+    let db = Db::create(kind, kind.with_copies(2, json!({})));
+    db.fill();
+    let (writers, primary, pods) = (db.start_writers(&db.entrance()), db.primary(0), db.pods().len());
+    if kind == Kind::Cluster {
+        db.edit(json!({"replicas": 2})).run();
+        db.wait_for_events("SlotsMoved", 1);
+    } else {
+        db.edit(json!({"replicas": 3, "sentinels": 5})).run();
+        eventually(|| ensure(db.pod("db-sentinel-3").is_ready(), "no Sentinel has come"));
+    }
+    primary.kill();
+    db.edit(if kind == Kind::Cluster {
+        json!({"replicas": 1})
+    } else {
+        json!({"replicas": 2, "sentinels": 3})
+    })
+    .run();
+    db.wait_until_healed();
+    writers.wait_for_progress();
+    assert_eq!((db.pods().len(), db.missing_keys()), (pods, 0));
 }
 
 #[test]

@@ -1,22 +1,39 @@
 //! Losing pods and claims.
 
+use std::time::{Duration, Instant};
+
 use serde_json::json;
 
 use crate::harness::*;
 
 for_both_kinds!(
-    deleting_every_pod_loses_nothing_with_storage,
+    restarting_every_pod_loses_nothing_with_storage,
     deleting_every_pod_without_storage_restarts_empty_and_says_so,
     a_replica_and_then_a_primary_lose_their_claims,
     claims_grow_and_meet_the_fate_that_the_spec_names,
+    no_probe_kills_a_long_load_or_sync,
 );
 
-fn deleting_every_pod_loses_nothing_with_storage(kind: Kind) {
+fn restarting_every_pod_loses_nothing_with_storage(kind: Kind) {
     let db = Db::create(kind, json!({"storage": {"size": "1Gi"}}));
     db.fill();
-    let before = db.processes();
-    db.loses_no_write(|_| drop(db.kubectl("delete pods --all").run()));
-    assert!(db.processes().is_disjoint(&before));
+    let delete = || drop(db.kubectl("delete pods --all").run());
+    // All are frozen first, so that none sees another die.
+    let crash = || {
+        let pods = db.pods();
+        for signal in ["STOP", "KILL"] {
+            std::thread::scope(|scope| pods.iter().for_each(|pod| drop(scope.spawn(|| pod.signal(signal)))));
+        }
+    };
+    for restart in [&delete as &dyn Fn(), &crash] {
+        let before = db.processes();
+        db.loses_no_write(|_| {
+            db.has_one_primary_at_a_time(|| {
+                restart();
+                eventually(|| ensure(db.processes().is_disjoint(&before), "some server has not restarted"));
+            });
+        });
+    }
     assert_eq!((db.missing_keys(), db.events("DataLost")), (0, vec![]));
 }
 
@@ -26,9 +43,10 @@ fn deleting_every_pod_without_storage_restarts_empty_and_says_so(kind: Kind) {
     // The pause keeps a new pod from joining while an old one still holds a copy.
     db.edit(json!({"paused": true})).run();
     eventually(|| db.condition("Ready", false, "Paused"));
-    db.kubectl("delete pods --all").run();
-    db.edit(json!({"paused": false})).run();
-    db.wait_until_healed();
+    db.has_one_primary_at_a_time(|| {
+        db.kubectl("delete pods --all").run();
+        db.edit(json!({"paused": false})).run();
+    });
     assert!(db.wait_for_events("DataLost", 1)[0].starts_with("Warning"));
     assert_eq!(db.ask::<usize>(&db.primary(0), "DBSIZE"), 0);
     db.start_writers(&db.entrance());
@@ -75,20 +93,53 @@ fn claims_grow_and_meet_the_fate_that_the_spec_names(kind: Kind) {
     eventually(|| ensure(claims().is_empty(), "claims are left"));
 }
 
+fn no_probe_kills_a_long_load_or_sync(kind: Kind) {
+    // Loading takes ten seconds, and this probe would kill a server that failed it for three.
+    let probe = json!({"periodSeconds": 1, "failureThreshold": 3});
+    let spec = json!({
+        "storage": {"size": "1Gi"},
+        "config": {"key-load-delay": 50_000},
+        "podTemplate": {"spec": {"containers": [{"name": "server", "livenessProbe": probe}]}},
+    });
+    let db = Db::create(kind, kind.with_copies(2, spec));
+    db.fill();
+    let name = db.labelled(0, "replica")[0].name().to_owned();
+    db.loses_no_write(|_| {
+        // Without its claim it syncs, and then with it, it loads what it was sent.
+        for objects in [format!("pvc/data-{name} pod/{name}"), format!("pod/{name}")] {
+            db.kubectl(&format!("delete {objects}")).run();
+            eventually(|| {
+                let info = db.try_ask::<String>(&db.pod(&name), "INFO").map_err(|error| error.to_string())?;
+                ensure(
+                    info.contains("loading:1") || info.contains("master_sync_in_progress:1"),
+                    "it is not loading",
+                )
+            });
+            let (pod, start) = (db.pod(&name), Instant::now());
+            assert_eq!(["/livez", "/readyz"].map(|path| http_get(&pod, path).0), [200, 503]);
+            db.wait_until_healed();
+            assert!(start.elapsed() > Duration::from_secs(4), "the load was too short to tell");
+            assert_eq!(db.pod(&name).restarts(), 0);
+        }
+    });
+}
+
 #[test]
 fn a_shard_that_is_lost_leaves_the_others_serving() {
-    let db = Db::create(Kind::Cluster, json!({"replicas": 3, "storage": {"size": "1Gi"}}));
+    let db = Db::create_gated(Kind::Cluster, json!({"replicas": 3, "storage": {"size": "1Gi"}}));
     db.fill();
     let size = |shard| db.ask::<usize>(&db.primary(shard), "DBSIZE");
     let lost = size(1);
-    db.edit(json!({"paused": true})).run();
-    eventually(|| db.condition("Ready", false, "Paused"));
     db.kubectl("delete pvc,pods --selector redoubt.dev/shard=1").run();
+    let advice = eventually(|| db.condition("Degraded", true, "NoPrimary"));
+    assert!(
+        advice.starts_with("shard 1") && advice.contains("delete those pods and their claims"),
+        "{advice}"
+    );
     // Key `b` is in the first shard.
     db.ask::<()>(&db.primary(0), "SET b 1");
 
-    db.edit(json!({"paused": false})).run();
-    db.wait_until_healed();
+    db.admit_all();
     assert!(db.wait_for_events("DataLost", 1)[0].contains("shard 1"));
     assert_eq!((size(1), db.missing_keys()), (0, lost));
 }

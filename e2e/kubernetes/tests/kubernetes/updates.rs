@@ -4,7 +4,11 @@ use serde_json::json;
 
 use crate::harness::*;
 
-for_both_kinds!(a_rollout_loses_nothing_and_a_bad_one_costs_one_pod);
+for_both_kinds!(
+    a_rollout_loses_nothing_and_a_bad_one_costs_one_pod,
+    live_directives_need_no_restart_and_bad_ones_reach_no_pod,
+    memory_grows_in_place_and_a_full_pod_survives_a_snapshot_and_a_sync,
+);
 
 fn a_rollout_loses_nothing_and_a_bad_one_costs_one_pod(kind: Kind) {
     let db = Db::create(kind, json!({"replicas": 2}));
@@ -23,10 +27,18 @@ fn a_rollout_loses_nothing_and_a_bad_one_costs_one_pod(kind: Kind) {
             db.wait_until_healed();
         }
 
-        let (primary, earlier) = (db.primary(0), db.events("PodUpdated").len());
+        let (primary, earlier, old) = (db.primary(0), db.events("PodUpdated").len(), db.pods());
         db.edit(json!({"image": NEXT_IMAGE, "podTemplate": {"metadata": {"labels": {"team": "payments"}}}}))
             .run();
-        db.wait_until_healed();
+        eventually(|| {
+            let is_present = |pod: &&Pod| match old.iter().any(|it| it.uid() == pod.uid()) {
+                true => !pod.is_stopping(),
+                false => pod.is_ready(),
+            };
+            let away = old.len() - db.pods().iter().filter(is_present).count();
+            assert!(away <= 1, "{away} pods are away at once");
+            db.condition("Ready", true, "Healthy")
+        });
         let order = db.events("PodUpdated").split_off(earlier);
         assert_eq!(order.len(), db.pods().len(), "{order:?}");
         let shard = primary.name().rsplit_once('-').unwrap().0;
@@ -47,9 +59,8 @@ fn running_values(db: &Db, directive: &str) -> Vec<String> {
     db.pods().iter().filter(|pod| pod.shard().is_some()).map(value).collect()
 }
 
-#[test]
-fn live_directives_need_no_restart_and_bad_ones_reach_no_pod() {
-    let db = Db::create(Kind::Sentinel, json!({"replicas": 2}));
+fn live_directives_need_no_restart_and_bad_ones_reach_no_pod(kind: Kind) {
+    let db = Db::create(kind, kind.with_copies(2, json!({})));
     let processes = db.processes();
     db.edit(json!({"config": {"maxmemory-policy": "allkeys-lru", "hz": 20}, "failureTimeout": "4s"})).run();
     db.wait_until_healed();
@@ -72,15 +83,16 @@ fn live_directives_need_no_restart_and_bad_ones_reach_no_pod() {
     assert_eq!(running_values(&db, "hz"), ["20"; 2]);
 }
 
-#[test]
-fn memory_grows_in_place_and_a_full_pod_survives_a_snapshot_and_a_sync() {
-    let memory = |limit| json!({"replicas": 1, "resources": {"limits": {"memory": limit}}});
-    let db = Db::create(Kind::Cluster, memory("100M"));
+fn memory_grows_in_place_and_a_full_pod_survives_a_snapshot_and_a_sync(kind: Kind) {
+    let memory = |limit| kind.with_copies(2, json!({"resources": {"limits": {"memory": limit}}}));
+    let db = Db::create(kind, memory("100M"));
     let processes = db.processes();
     db.edit(memory("200M")).run();
     db.wait_until_healed();
     assert_eq!(running_values(&db, "maxmemory"), ["140000000"; 2]);
-    assert!(db.pods().iter().all(|pod| pod.container()["resources"]["limits"]["memory"] == "200M"));
+    for pod in db.pods().iter().filter(|pod| pod.shard().is_some()) {
+        assert_eq!(pod.container()["resources"]["limits"]["memory"], "200M");
+    }
     assert_eq!(db.processes(), processes);
 
     let primary = db.primary(0);
@@ -96,5 +108,5 @@ fn memory_grows_in_place_and_a_full_pod_survives_a_snapshot_and_a_sync() {
         ensure(db.ask::<String>(&primary, "INFO").contains("rdb_bgsave_in_progress:0"), "still saving")
     });
     assert_eq!(db.primary(0).process(), primary.process());
-    assert!(db.pods().iter().all(|pod| pod.0["status"]["containerStatuses"][0]["restartCount"] == 0));
+    assert!(db.pods().iter().all(|pod| pod.restarts() == 0));
 }

@@ -13,6 +13,8 @@ fn assert_refused(attempt: Tool, advice: &str) {
 #[test]
 fn an_invalid_spec_is_refused_with_advice() {
     let [cluster, sentinel] = Kind::BOTH.map(Db::prepare);
+    let user =
+        |name, rules| json!({"auth": {"users": [{"name": name, "secretName": "app", "rules": rules}]}});
     for (db, spec, advice) in [
         (&sentinel, json!({"sentinels": 2}), "set sentinels to 3 or more"),
         (&sentinel, json!({"masterName": "my master"}), "use only letters"),
@@ -20,6 +22,10 @@ fn an_invalid_spec_is_refused_with_advice() {
         (&cluster, json!({"failureTimeout": "3"}), "set failureTimeout between"),
         (&cluster, json!({"storage": {"size": "big"}}), "a quantity such as 10Gi"),
         (&cluster, json!({"config": {"port": 1}}), "the operator sets itself"),
+        (&cluster, user("default", "+get"), "default and redoubt-* are taken"),
+        (&cluster, user("app\nuser other", "+get"), "use only letters"),
+        (&cluster, user("app", "+get >secret"), "leave passwords"),
+        (&cluster, user("app", "+get\nNOPASS"), "leave passwords"),
         (&cluster, json!({"folowersPerShard": 1}), "unknown field"),
     ] {
         assert_refused(db.apply("db", spec), advice);
@@ -31,6 +37,8 @@ fn an_invalid_spec_is_refused_with_advice() {
     cluster.apply("db", json!({"paused": true, "storage": {"size": "2Gi"}, "resources": resources})).run();
     assert_refused(cluster.edit(json!({"storage": {"size": "1Gi"}})), "a volume cannot shrink");
     assert_refused(cluster.edit(json!({"storage": null})), "storage cannot be added or removed");
+    assert_refused(cluster.edit(json!({"tls": {"secretName": "tls"}})), "tls cannot be added or removed");
+    assert_refused(cluster.edit(json!({"auth": {"enabled": false}})), "auth.enabled cannot be changed");
     assert_refused(cluster.kubectl("scale rediscluster db --replicas=0"), "between 1 and 1000");
     eventually(|| cluster.condition("Ready", false, "Paused"));
 }

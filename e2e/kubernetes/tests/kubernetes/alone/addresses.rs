@@ -1,4 +1,4 @@
-//! Pod addresses that pass from one deployment to another.
+//! Pod addresses that pass from one pod or deployment to another.
 
 use std::net::Ipv4Addr;
 
@@ -9,7 +9,10 @@ use crate::harness::*;
 
 const NODE: &str = "node3";
 
-for_both_kinds!(deployments_that_inherit_addresses_do_not_mix);
+for_both_kinds!(
+    deployments_that_inherit_addresses_do_not_mix,
+    pods_that_restart_on_each_others_addresses_lose_nothing
+);
 
 fn deployments_that_inherit_addresses_do_not_mix(kind: Kind) {
     // The same name and the same password: only the namespace tells them apart.
@@ -50,6 +53,26 @@ fn deployments_that_inherit_addresses_do_not_mix(kind: Kind) {
     for pod in second.pods().iter().filter(|pod| pod.shard().is_some()) {
         assert_eq!(second.ask::<usize>(pod, "DBSIZE"), 0, "keys crossed to {}", pod.name());
     }
+}
+
+fn pods_that_restart_on_each_others_addresses_lose_nothing(kind: Kind) {
+    let template = json!({"spec": {"nodeSelector": {"kubernetes.io/hostname": NODE}}});
+    let db =
+        Db::create_gated(kind, json!({"replicas": 2, "storage": {"size": "1Gi"}, "podTemplate": template}));
+    db.fill();
+    let old = db.pods();
+    db.loses_no_write(|_| {
+        db.has_one_primary_at_a_time(|| {
+            db.kubectl("delete pods --all").run();
+            for (pod, other) in old.iter().zip(old.iter().cycle().skip(1)) {
+                offer_next(other.ip());
+                db.admit(pod.name());
+                eventually(|| ensure(!db.pod(pod.name()).ip().is_empty(), "it has no address"));
+                assert_eq!(db.pod(pod.name()).ip(), other.ip());
+            }
+        });
+    });
+    assert_eq!((db.missing_keys(), db.events("DataLost")), (0, vec![]));
 }
 
 /// The node deals addresses in turn. This makes a free one the next.

@@ -1,13 +1,37 @@
-//! What the operator costs. It runs only by name: `e2e/test kubernetes benchmark`.
+//! What the operator costs, and how long a lost node stops writes. These run only by name: `e2e/test kubernetes benchmark`.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde_json::json;
 
+use super::Undo;
+use super::nodes::{exposed_primary, time_to_write};
 use crate::harness::*;
 
 /// Three of the passes that nothing asks for.
 const WINDOW: Duration = Duration::from_secs(30);
+
+/// The default `failureTimeout`, and two seconds.
+const LONGEST_OUTAGE: Duration = Duration::from_secs(3 + 2);
+
+for_both_kinds!(writes_resume_within_the_failure_timeout_and_two_seconds);
+
+fn writes_resume_within_the_failure_timeout_and_two_seconds(kind: Kind) {
+    let db = Db::create(kind, json!({"storage": {"size": "1Gi"}}));
+    let outages = [("cut", "heal"), ("power-off", "power-on")].map(|(fault, remedy)| {
+        db.wait_until_healed();
+        let node = exposed_primary(&db).node().to_owned();
+        db.start_writers(&db.entrance());
+        let _remedy = Undo(|| testbed(&format!("{remedy} {node}")));
+        let start = Instant::now();
+        testbed(&format!("{fault} {node}"));
+        let outage = start.elapsed() + time_to_write(&db);
+        println!("{kind:?}, {fault}: writes through the Service resumed after {outage:.2?}");
+        outage
+    });
+    db.wait_until_healed();
+    assert!(outages.iter().all(|outage| *outage < LONGEST_OUTAGE), "{outages:?}");
+}
 
 #[test]
 fn the_operator_stays_small_and_its_work_is_linear() {

@@ -8,28 +8,21 @@ use serde_json::json;
 use super::Undo;
 use crate::harness::*;
 
-/// Generous, but well before Kubernetes itself notices a lost node.
+/// Generous, but well before Kubernetes itself notices a lost node. The benchmark holds it to its target.
 const RESUME_WITHIN: Duration = Duration::from_secs(25);
 
 /// Hands shard 0 over, if need be, until its primary is on a node that may be disturbed.
-fn exposed_primary(db: &Db) -> Pod {
+pub fn exposed_primary(db: &Db) -> Pod {
     if db.primary(0).node() == "node1" {
         let heir = db.labelled(0, "replica").into_iter().find(|pod| pod.node() != "node1").unwrap();
-        match db.kind {
-            Kind::Cluster => db.ask::<()>(&heir, "CLUSTER FAILOVER"),
-            Kind::Sentinel => {
-                db.ask(&db.pod("db-sentinel-0"), &format!("SENTINEL FAILOVER mymaster TO {}", heir.name()))
-            }
-        }
-        db.wait_for_events("Handover", 1);
-        db.wait_until_healed();
+        db.hand_over(&heir);
     }
     db.primary(0)
 }
 
 /// How long it takes until a new connection through the Service `db` has a write to shard 0 acknowledged.
 /// Each attempt runs on its own, so one that hangs on the lost node does not hold up the next.
-fn time_to_write(db: &Db) -> Duration {
+pub fn time_to_write(db: &Db) -> Duration {
     let entrance = if db.kind == Kind::Cluster { db.entrance() } else { db.plain("db") };
     let (start, (done, written)) = (Instant::now(), std::sync::mpsc::channel());
     eventually(|| {
@@ -39,7 +32,10 @@ fn time_to_write(db: &Db) -> Duration {
     })
 }
 
-for_both_kinds!(a_node_that_is_cut_off_is_failed_over_in_time);
+for_both_kinds!(
+    a_node_that_is_cut_off_is_failed_over_in_time,
+    the_last_good_copy_cannot_be_evicted_but_a_single_copy_can
+);
 
 fn a_node_that_is_cut_off_is_failed_over_in_time(kind: Kind) {
     let db = Db::create(kind, json!({}));
@@ -74,13 +70,14 @@ fn a_node_that_is_cut_off_is_failed_over_in_time(kind: Kind) {
 
 #[test]
 fn after_a_power_cut_both_kinds_heal_and_primaries_spread_again() {
-    let dbs = Kind::BOTH.map(|kind| Db::create(kind, json!({"storage": {"size": "1Gi"}})));
+    let dbs = Db::create_both(json!({"storage": {"size": "1Gi"}}));
     dbs.iter().for_each(Db::fill);
     let node = exposed_primary(&dbs[1]).node().to_owned();
     let writers = dbs.each_ref().map(|db| db.start_writers(&db.entrance()));
     {
         testbed(&format!("power-off {node}"));
         let _power_on = Undo(|| testbed(&format!("power-on {node}")));
+        assert!(dbs.iter().map(time_to_write).sum::<Duration>() < RESUME_WITHIN);
         dbs[1].wait_for_events("Failover", 1);
         writers.iter().for_each(|writers| writers.wait_for_progress());
     }
@@ -98,7 +95,8 @@ fn after_a_power_cut_both_kinds_heal_and_primaries_spread_again() {
 
 #[test]
 fn draining_two_nodes_at_once_loses_nothing() {
-    let [cluster, sentinel] = Kind::BOTH.map(|kind| Db::create(kind, json!({})));
+    let [cluster, sentinel] = Db::create_both(json!({}));
+    exposed_primary(&sentinel);
     let _uncordon = Undo(|| kubectl("uncordon node2 node3").run());
     cluster.loses_no_write(|_| {
         sentinel.loses_no_write(|_| {
@@ -116,21 +114,16 @@ fn draining_two_nodes_at_once_loses_nothing() {
     eventually(|| cluster.condition("FaultTolerant", false, "CopiesTogether"));
 }
 
-#[test]
-fn the_last_good_copy_cannot_be_evicted_but_a_single_copy_can() {
-    let db = Db::create(Kind::Cluster, json!({"replicas": 1, "storage": {"size": "1Gi"}}));
+fn the_last_good_copy_cannot_be_evicted_but_a_single_copy_can(kind: Kind) {
+    let db = Db::create(kind, kind.with_copies(2, json!({"storage": {"size": "1Gi"}})));
     db.fill();
-    let evict = |pod: &str| {
-        let eviction = json!({"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod}});
-        kubectl(&format!("create --raw /api/v1/namespaces/{}/pods/{pod}/eviction -f -", db.namespace))
-            .input(eviction)
-    };
+    let writers = db.start_writers(&db.entrance());
     let (primary, replica) = (db.primary(0), db.labelled(0, "replica").remove(0));
     {
         // Its claim ties the replica to its node, so it cannot come back.
         kubectl(&format!("cordon {}", replica.node())).run();
         let _uncordon = Undo(|| kubectl(&format!("uncordon {}", replica.node())).run());
-        eventually(|| evict(replica.name()).try_run());
+        eventually(|| db.evict(replica.name()).try_run());
         let message = eventually(|| db.condition("Degraded", true, "PodCannotRun"));
         assert!(message.contains(&format!("{} is the last good copy", primary.name())), "{message}");
         let drain = format!(
@@ -139,13 +132,15 @@ fn the_last_good_copy_cannot_be_evicted_but_a_single_copy_can() {
         );
         let refusal = kubectl(&format!("{drain} --dry-run=server")).try_run().unwrap_err();
         assert!(refusal.contains("disruption budget"), "{refusal}");
-        evict(replica.name()).run();
+        db.evict(replica.name()).run();
     }
-    db.edit(json!({"followersPerShard": 0})).run();
+    db.edit(kind.with_copies(1, json!({}))).run();
     db.wait_until_healed();
-    let process = db.primary(0).process().to_owned();
-    eventually(|| evict("db-shard-0-0").try_run());
+    let single = db.primary(0);
+    eventually(|| db.evict(single.name()).try_run());
     db.wait_until_healed();
-    assert_ne!(db.primary(0).process(), process);
+    assert_ne!(db.primary(0).process(), single.process());
+    writers.wait_for_progress();
+    writers.stop().assert_none_lost(&db.entrance());
     assert_eq!(db.missing_keys(), 0);
 }

@@ -20,7 +20,7 @@ fn a_resource_is_ready_within_thirty_seconds(kind: Kind) {
 
 #[test]
 fn failover_needs_no_operator_no_api_server_and_no_dns() {
-    let dbs = Kind::BOTH.map(|kind| Db::create(kind, json!({})));
+    let dbs = Db::create_both(json!({}));
     dbs.iter().for_each(Db::fill);
     let writers = dbs.each_ref().map(|db| db.start_writers(&db.entrance()));
     let old = dbs.each_ref().map(|db| db.primary(0));
@@ -53,15 +53,19 @@ fn failover_needs_no_operator_no_api_server_and_no_dns() {
 
 #[test]
 fn killing_the_leader_of_two_operators_mid_scale_is_harmless() {
-    let db = Db::create(Kind::Cluster, json!({"replicas": 2}));
+    let [db, sentinel] = Db::create_both(json!({"replicas": 2}));
     let _single = Undo(|| scale_operator(1));
     let leader = Pod(list("v1", "Pod", "redoubt-system").remove(0));
     scale_operator(2);
-    db.loses_no_write(|_| {
-        db.edit(json!({"replicas": 3})).run();
-        db.wait_for_events("SlotsMoved", 1);
-        leader.kill();
+    sentinel.loses_no_write(|_| {
+        db.loses_no_write(|_| {
+            db.edit(json!({"replicas": 3})).run();
+            sentinel.edit(json!({"replicas": 3, "sentinels": 5})).run();
+            db.wait_for_events("SlotsMoved", 1);
+            leader.kill();
+        });
     });
+    assert_eq!(sentinel.pods().len(), 8);
     let slots = db.resource()["status"]["shards"]
         .as_array()
         .unwrap()
@@ -69,6 +73,71 @@ fn killing_the_leader_of_two_operators_mid_scale_is_harmless() {
         .map(|it| it["slots"].clone())
         .collect::<Vec<_>>();
     assert_eq!(slots, [5462, 5461, 5461]);
+}
+
+#[test]
+fn a_secret_that_is_deleted_while_the_operator_is_away_locks_no_one_out() {
+    let dbs = Db::create_both(json!({"replicas": 2}));
+    let state = || dbs.each_ref().map(|db| (db.password(), db.processes()));
+    let (before, writers) = (state(), dbs.each_ref().map(|db| db.start_writers(&db.entrance())));
+    for secret in ["db-auth", "db-internal"] {
+        {
+            let _return = Undo(|| scale_operator(1));
+            scale_operator(0);
+            dbs.iter().for_each(|db| drop(db.kubectl(&format!("delete secret {secret}")).run()));
+        }
+        for db in &dbs {
+            eventually(|| ensure(db.object("v1", "Secret", secret).is_object(), "the Secret is not back"));
+            db.wait_until_healed();
+            db.start_writers(&db.entrance());
+        }
+        assert_eq!(state(), before);
+    }
+    for (db, writers) in dbs.iter().zip(writers) {
+        writers.wait_for_progress();
+        writers.stop().assert_none_lost(&db.entrance());
+    }
+}
+
+#[test]
+fn an_unreachable_deployment_does_not_delay_another() {
+    let spec = Kind::Cluster.with_copies(2, json!({}));
+    let [frozen, other] = [(); 2].map(|()| Db::create(Kind::Cluster, spec.clone()));
+    let pods = frozen.pods();
+    pods.iter().for_each(|pod| pod.signal("STOP"));
+    let _thaw = Undo(|| pods.iter().for_each(|pod| pod.signal("CONT")));
+    let mut delays = [11, 12, 13, 14, 15].map(|hz| {
+        // Each edit starts a pass over the frozen one first.
+        frozen.edit(json!({"config": {"hz": hz}})).run();
+        other.edit(json!({"config": {"hz": hz}})).run();
+        let start = Instant::now();
+        eventually(|| other.condition("Ready", true, "Healthy"));
+        start.elapsed()
+    });
+    delays.sort();
+    println!("edits took {delays:.2?}");
+    // A silent server is given three seconds, so a pass that queued behind one would take that long.
+    assert!(delays[2] < Duration::from_secs(3), "{delays:?}");
+    eventually(|| frozen.condition("Available", false, "NoPrimary"));
+}
+
+#[test]
+fn upgrading_the_operator_rolls_the_pods_that_use_its_image() {
+    let [cluster, sentinel] = Kind::BOTH.map(|kind| Db::create(kind, kind.with_copies(2, json!({}))));
+    let _restore = Undo(|| upgrade_operator(""));
+    cluster.loses_no_write(|_| {
+        sentinel.loses_no_write(|_| {
+            upgrade_operator("--set image.tag=next --set logFormat=json");
+            for db in [&cluster, &sentinel] {
+                let is_new = |pod: &Pod| pod.container()["image"] == NEXT_IMAGE;
+                eventually(|| ensure(db.pods().iter().all(is_new), "some pod has the old image"));
+            }
+        });
+    });
+    assert_eq!([cluster.events("Failover"), sentinel.events("Failover")], [[""; 0]; 2]);
+    let log = kubectl("-n redoubt-system logs deployment/redoubt-operator").run();
+    let entries = Vec::from_iter(log.lines().map(|line| line.parse::<serde_json::Value>().expect(line)));
+    assert!(entries.iter().any(|entry| entry["message"] == "leading"), "{log}");
 }
 
 #[test]
@@ -105,7 +174,7 @@ fn writes_by_operator(db: &Db) -> usize {
 
 #[test]
 fn at_rest_it_writes_nothing() {
-    let dbs = Kind::BOTH.map(|kind| Db::create(kind, json!({"replicas": 1})));
+    let dbs = Db::create_both(json!({"replicas": 1}));
     let at_rest = dbs.each_ref().map(writes_by_operator);
     assert!(!at_rest.contains(&0), "the audit log misses the operator");
     // Long enough for one of the passes that nothing asked for.

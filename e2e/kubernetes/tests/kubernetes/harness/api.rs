@@ -40,6 +40,10 @@ impl Pod {
         self.text("/metadata/name")
     }
 
+    pub fn uid(&self) -> &str {
+        self.text("/metadata/uid")
+    }
+
     pub fn ip(&self) -> &str {
         self.text("/status/podIP")
     }
@@ -57,6 +61,19 @@ impl Pod {
         self.text("/metadata/labels/redoubt.dev~1shard").parse().ok()
     }
 
+    /// The port for clients.
+    pub fn port(&self) -> u16 {
+        if self.shard().is_some() { 6379 } else { 26379 }
+    }
+
+    pub fn restarts(&self) -> u64 {
+        self.0["status"]["containerStatuses"][0]["restartCount"].as_u64().unwrap_or_default()
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        !self.0["metadata"]["deletionTimestamp"].is_null()
+    }
+
     pub fn container(&self) -> &Value {
         &self.0["spec"]["containers"][0]
     }
@@ -68,12 +85,15 @@ impl Pod {
 
     pub fn is_ready(&self) -> bool {
         let mut conditions = self.0["status"]["conditions"].as_array().into_iter().flatten();
-        self.0["metadata"]["deletionTimestamp"].is_null()
-            && conditions.any(|it| it["type"] == "Ready" && it["status"] == "True")
+        !self.is_stopping() && conditions.any(|it| it["type"] == "Ready" && it["status"] == "True")
     }
 
     /// `kill -9`. The kubelet then restarts the container.
     pub fn kill(&self) {
-        testbed(&format!("exec {} ctr -n k8s.io tasks kill --signal KILL {}", self.node(), self.process()));
+        self.signal("KILL");
+    }
+
+    pub fn signal(&self, name: &str) {
+        testbed(&format!("exec {} ctr -n k8s.io tasks kill --signal {name} {}", self.node(), self.process()));
     }
 }

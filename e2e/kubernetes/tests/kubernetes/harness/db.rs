@@ -1,14 +1,15 @@
 //! A resource named `db`, in a namespace that lasts as long as the test.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use k8s_openapi::ByteString;
 use redis::{FromRedisValue, RedisResult};
 use redoubt_testkit::Writers;
+use rustls::ClientConfig;
 use serde_json::{Value, json};
 
-use super::clients::{self, Entrance, Mode};
+use super::clients::{Entrance, Mode};
 use super::{Pod, Tool, ensure, eventually, kubectl, list};
 
 /// How many keys [`Db::fill`] writes.
@@ -29,11 +30,22 @@ impl Kind {
             Kind::Sentinel => "RedisSentinel",
         }
     }
+
+    /// `spec`, with one shard of this many copies.
+    pub fn with_copies(self, copies: usize, mut spec: Value) -> Value {
+        match self {
+            Kind::Cluster => (spec["replicas"], spec["followersPerShard"]) = (json!(1), json!(copies - 1)),
+            Kind::Sentinel => spec["replicas"] = json!(copies),
+        }
+        spec
+    }
 }
 
 pub struct Db {
     pub kind: Kind,
     pub namespace: String,
+    /// Set for a resource with `tls`.
+    pub tls: Option<Arc<ClientConfig>>,
 }
 
 impl Db {
@@ -46,7 +58,7 @@ impl Db {
         kubectl("apply -f -")
             .input(json!({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata}))
             .run();
-        Db { kind, namespace }
+        Db { kind, namespace, tls: None }
     }
 
     /// Applies a resource, and waits until it is ready.
@@ -55,6 +67,14 @@ impl Db {
         db.apply("db", spec).run();
         db.wait_until_healed();
         db
+    }
+
+    /// As [`Db::create`], for one of each kind at once.
+    pub fn create_both(spec: Value) -> [Db; 2] {
+        let dbs = Kind::BOTH.map(Db::prepare);
+        dbs.iter().for_each(|db| drop(db.apply("db", spec.clone()).run()));
+        dbs.iter().for_each(Db::wait_until_healed);
+        dbs
     }
 
     pub fn kubectl(&self, arguments: &str) -> Tool {
@@ -71,6 +91,13 @@ impl Db {
     pub fn edit(&self, spec: Value) -> Tool {
         self.kubectl(&format!("patch {} db --type merge --patch", self.kind.name()))
             .json(&json!({"spec": spec}))
+    }
+
+    /// Asks for a pod's eviction, as a drain does.
+    pub fn evict(&self, pod: &str) -> Tool {
+        let eviction = json!({"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod}});
+        kubectl(&format!("create --raw /api/v1/namespaces/{}/pods/{pod}/eviction -f -", self.namespace))
+            .input(eviction)
     }
 
     /// The object of this kind and name, or `null`.
@@ -173,16 +200,32 @@ impl Db {
     }
 
     pub fn password(&self) -> String {
-        let encoded = self.object("v1", "Secret", "db-auth")["data"]["password"].take();
-        let bytes = serde_json::from_value::<ByteString>(encoded).unwrap_or_default();
-        String::from_utf8(bytes.0).expect("the password is text")
+        self.secret("db-auth", "password")
     }
 
-    /// Runs a command on one pod.
+    /// Runs a command on one pod, as the operator's user, whom nothing is refused.
     pub fn try_ask<T: FromRedisValue>(&self, pod: &Pod, line: &str) -> RedisResult<T> {
-        let port = if pod.shard().is_some() { 6379 } else { 26379 };
-        let mut connection = clients::connect(pod.ip(), port, &self.password())?;
-        redis::Cmd::new().arg(Vec::from_iter(line.split(' '))).query(&mut connection)
+        self.user("redoubt-operator", &self.secret("db-internal", "operator")).ask(pod, line)
+    }
+
+    /// A field of a pod's `INFO`.
+    #[track_caller]
+    pub fn info(&self, pod: &Pod, field: &str) -> String {
+        let info: String = self.ask(pod, "INFO");
+        let value = info.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        value.unwrap_or_else(|| panic!("INFO has no {field}")).into()
+    }
+
+    /// Makes a replica its shard's primary.
+    #[track_caller]
+    pub fn hand_over(&self, heir: &Pod) {
+        match self.kind {
+            Kind::Cluster => self.ask::<()>(heir, "CLUSTER FAILOVER"),
+            Kind::Sentinel => self
+                .ask(&self.pod("db-sentinel-0"), &format!("SENTINEL FAILOVER mymaster TO {}", heir.name())),
+        }
+        eventually(|| ensure(self.pod(heir.name()).role() == "primary", "there is no handover"));
+        self.wait_until_healed();
     }
 
     #[track_caller]
@@ -204,7 +247,13 @@ impl Db {
 
     /// The way in for a client that knows only a Service.
     pub fn plain(&self, service: &str) -> Entrance {
-        Entrance { mode: Mode::Plain, ip: self.service_ip(service), password: self.password() }
+        Entrance { ip: self.service_ip(service), ..self.user("default", &self.password()) }
+    }
+
+    /// The way in for a client that is told which pod to ask.
+    pub fn user(&self, user: &str, password: &str) -> Entrance {
+        let (user, password) = (user.into(), password.into());
+        Entrance { mode: Mode::Plain, ip: String::new(), user, password, tls: self.tls.clone() }
     }
 
     /// Runs `disturbance` while clients write to every shard, waits until all has healed, and checks that no

@@ -3,12 +3,18 @@
 mod api;
 mod clients;
 mod db;
+mod gate;
+mod reigns;
+mod secrets;
+mod tls;
 mod tool;
 
 use std::time::{Duration, Instant};
 
 pub use api::{Pod, list};
+pub use clients::{Entrance, http_get};
 pub use db::{Db, Kind};
+pub use tls::Secured;
 pub use tool::{IMAGE, NEXT_IMAGE, Tool, helm, kubectl, scale_operator, testbed, upgrade_operator};
 
 const DEADLINE: Duration = Duration::from_secs(120);

@@ -29,9 +29,14 @@ impl Tool {
         Tool { command, input: String::new() }
     }
 
-    pub fn json(mut self, argument: &Value) -> Tool {
-        self.command.arg(argument.to_string());
+    /// Adds an argument that may hold spaces.
+    pub fn argument(mut self, argument: &str) -> Tool {
+        self.command.arg(argument);
         self
+    }
+
+    pub fn json(self, argument: &Value) -> Tool {
+        self.argument(&argument.to_string())
     }
 
     pub fn input(self, input: impl ToString) -> Tool {
