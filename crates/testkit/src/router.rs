@@ -114,8 +114,10 @@ impl Router {
 }
 
 fn parse_address(text: &str) -> io::Result<SocketAddr> {
-    match text.parse::<SocketAddr>() {
-        Ok(address) if address.ip().is_loopback() => Ok(address),
+    // Redis writes no brackets around an IPv6 address.
+    let parts = text.rsplit_once(':');
+    match parts.and_then(|(ip, port)| Some(SocketAddr::new(ip.parse().ok()?, port.parse().ok()?))) {
+        Some(address) if address.ip().is_loopback() => Ok(address),
         _ => Err(io::Error::other(format!("`{text}` is not a loopback address"))),
     }
 }

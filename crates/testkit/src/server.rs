@@ -2,7 +2,7 @@
 
 use std::fmt::{Display, Write};
 use std::fs::{self, File};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::Arc;
@@ -22,6 +22,7 @@ const LOG_LINES_SHOWN: usize = 80;
 pub struct ServerBuilder {
     /// The binary, after any programs that wrap it.
     command: Vec<PathBuf>,
+    ip: IpAddr,
     lines: String,
     files: Vec<(PathBuf, Vec<u8>)>,
     /// What follows `AUTH`.
@@ -37,6 +38,7 @@ impl ServerBuilder {
         let command = vec![binary.into()];
         Self {
             command,
+            ip: Ipv4Addr::LOCALHOST.into(),
             lines: String::new(),
             files: Vec::new(),
             login: Vec::new(),
@@ -54,6 +56,11 @@ impl ServerBuilder {
     /// Makes it a cluster node.
     pub fn cluster(self) -> Self {
         self.set("cluster-enabled", "yes")
+    }
+
+    /// Has it listen on `::1`, and on no IPv4 address.
+    pub fn ipv6(self) -> Self {
+        Self { ip: Ipv6Addr::LOCALHOST.into(), ..self }
     }
 
     /// Makes it a Sentinel.
@@ -97,7 +104,7 @@ impl ServerBuilder {
         let server = Server { process: None, ports: Ports::claim(1), root, setup: self };
         let dir = server.dir();
         let port = if server.setup.tls.is_some() { "port 0\ntls-port" } else { "port" };
-        let mut config = format!("bind 127.0.0.1\n{port} {}\ndir {dir:?}\n", server.port());
+        let mut config = format!("bind {}\n{port} {}\ndir {dir:?}\n", server.setup.ip, server.port());
         if !server.setup.is_sentinel {
             config += "save \"\"\nenable-debug-command yes\nrepl-diskless-sync-delay 0\n";
         }
@@ -143,12 +150,12 @@ impl Server {
 
     /// Its client address.
     pub fn address(&self) -> SocketAddr {
-        (Ipv4Addr::LOCALHOST, self.port()).into()
+        (self.setup.ip, self.port()).into()
     }
 
     /// Its address as two words, as `REPLICAOF` and `CLUSTER MEET` take it.
     pub fn host_and_port(&self) -> String {
-        format!("127.0.0.1 {}", self.port())
+        format!("{} {}", self.setup.ip, self.port())
     }
 
     /// Its data folder, which is also its working directory.

@@ -6,6 +6,7 @@ mod configuration;
 mod differential;
 mod external;
 mod ingest;
+mod ipv6;
 mod observability;
 mod persistence;
 mod replication;

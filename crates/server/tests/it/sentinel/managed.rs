@@ -23,6 +23,10 @@ fn pod(name: &str) -> ServerBuilder {
 
 impl Pods {
     fn start() -> Self {
+        Self::start_with(pod)
+    }
+
+    fn start_with(pod: fn(&str) -> ServerBuilder) -> Self {
         let server = |index| {
             pod(&format!("server-{index}")).set("sentinel-supervised", "yes").set("masterauth", PASSWORD)
         };
@@ -90,7 +94,15 @@ fn a_roster_bootstraps_the_group_and_changes_of_role_are_pushed() {
 
 #[test]
 fn every_pod_can_be_replaced_in_turn_with_no_write_lost() {
-    let mut pods = Pods::start();
+    replace_every_pod(Pods::start());
+}
+
+#[test]
+fn every_pod_can_be_replaced_in_turn_on_ipv6() {
+    replace_every_pod(Pods::start_with(|name| pod(name).ipv6().set("replica-announce-ip", "::1")));
+}
+
+fn replace_every_pod(mut pods: Pods) {
     pods.publish_roster();
     pods.settle();
     let writers = Writers::start(&pods.route(), 2);
