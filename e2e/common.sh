@@ -4,7 +4,7 @@
 ROOT=$(readlink -f "$(dirname "${BASH_SOURCE[0]}")/..")
 CACHE=${XDG_CACHE_HOME:-$HOME/.cache}
 export TESTBED=$ROOT/e2e/testbed/testbed
-export TESTBED_BIN=${TESTBED_BIN:-$CACHE/redoubt-testbed/bin}
+export TESTBED_BIN=${TESTBED_BIN:-$CACHE/redoubt/kubernetes}
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$CACHE/redoubt/target}
 # Where scripts/build puts the static binaries, and the Cargo profile that they are built with.
 export BINARIES=$CARGO_TARGET_DIR/static PROFILE=${PROFILE:-release}

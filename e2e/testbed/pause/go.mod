@@ -1,0 +1,3 @@
+module redoubt.dev/testbed/pause
+
+go 1.22
