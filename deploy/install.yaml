@@ -15,7 +15,6 @@ metadata:
   labels:
     app.kubernetes.io/name: redoubt-operator
     app.kubernetes.io/instance: redoubt-operator
-
 ---
 # Source: redoubt/templates/crds.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -66,26 +65,64 @@ spec:
               auth:
                 default:
                   enabled: true
-                description: The password that clients give. These settings cannot be changed; the Secret's contents can.
+                description: Who may connect. Editing a Secret that is named here rotates its password, with no restart.
                 properties:
                   enabled:
                     default: true
-                    description: Whether servers and Sentinels ask for a password.
+                    description: Whether servers and Sentinels ask for a password. It cannot be changed.
                     type: boolean
                   secretName:
                     description: |-
-                      A Secret with the key `password`, and optionally `previousPassword`, which is accepted too.
-                      By default the Secret `NAME-auth` is generated.
+                      A Secret with the default user's `password`, and optionally `previousPassword`, which is accepted too.
+                      By default the Secret `NAME-auth` is generated, with `host`, `port` and `uri` beside the password.
                     maxLength: 253
-                    minLength: 1
                     nullable: true
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                     type: string
+                  users:
+                    description: Further users. Changes apply with no restart.
+                    items:
+                      description: An ACL user.
+                      properties:
+                        name:
+                          description: The name that clients give.
+                          maxLength: 64
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'use only letters, digits and -_.@: in a user''s name'
+                            rule: self.matches('^[-_.@:a-zA-Z0-9]+$')
+                          - message: 'choose another name: default and redoubt-* are taken'
+                            rule: self != 'default' && !self.startsWith('redoubt-')
+                        rules:
+                          description: |-
+                            What the user may do on the data pods, as in `ACL SETUSER`, such as `~jobs:* &jobs:* +@all -@dangerous`.
+                            No rule lets a user change the topology. On the Sentinels, every user may look for the primary.
+                          maxLength: 4096
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'leave passwords, nopass and reset out of rules: the password comes from secretName'
+                            rule: '!self.matches(r''(?i)(^|\s)([<>#!]|(nopass|resetpass|reset)(\s|$))'')'
+                        secretName:
+                          description: A Secret with the user's `password`, and optionally `previousPassword`, which is accepted too.
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - name
+                      - rules
+                      - secretName
+                      type: object
+                    maxItems: 64
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
                 type: object
                 x-kubernetes-validations:
-                - message: auth cannot be changed; to change the password, edit the Secret
-                  rule: self == oldSelf
-                - message: remove auth.secretName, or set auth.enabled to true
-                  rule: self.enabled || !has(self.secretName)
+                - message: auth.enabled cannot be changed; create a new resource and copy the data
+                  rule: self.enabled == oldSelf.enabled
+                - message: remove auth.secretName and auth.users, or set auth.enabled to true
+                  rule: self.enabled || !has(self.secretName) && !has(self.users)
               config:
                 additionalProperties:
                   description: IntOrString is a type that can hold an int32 or a string.  When used in JSON or YAML marshalling and unmarshalling, it produces or consumes the inner type.  This allows you to have, for example, a JSON field that can accept a name or number.
@@ -95,8 +132,8 @@ spec:
                   the others replace the pods one at a time. `maxmemory` defaults to 70% of the memory limit.
                 type: object
                 x-kubernetes-validations:
-                - message: 'remove the directives that the operator sets itself: aclfile, appendonly, bind, cluster-allow-replica-migration, cluster-announce-bus-port, cluster-announce-ip, cluster-announce-port, cluster-config-file, cluster-enabled, cluster-node-timeout, cluster-port, daemonize, dbfilename, deployment-id, dir, failure-domain, handover-on-sigterm, http-port, logfile, masterauth, masteruser, member-name, password-file, port, previous-password-file, protected-mode, replica-announce-ip, replica-announce-port, replicaof, requirepass, sentinel-supervised, shutdown-timeout, state-file'
-                  rule: '["aclfile", "appendonly", "bind", "cluster-allow-replica-migration", "cluster-announce-bus-port", "cluster-announce-ip", "cluster-announce-port", "cluster-config-file", "cluster-enabled", "cluster-node-timeout", "cluster-port", "daemonize", "dbfilename", "deployment-id", "dir", "failure-domain", "handover-on-sigterm", "http-port", "logfile", "masterauth", "masteruser", "member-name", "password-file", "port", "previous-password-file", "protected-mode", "replica-announce-ip", "replica-announce-port", "replicaof", "requirepass", "sentinel-supervised", "shutdown-timeout", "state-file"].all(name, !(name in self))'
+                - message: 'remove the directives that the operator sets itself: aclfile, appendonly, bind, cluster-allow-replica-migration, cluster-announce-bus-port, cluster-announce-ip, cluster-announce-port, cluster-config-file, cluster-enabled, cluster-node-timeout, cluster-port, daemonize, dbfilename, deployment-id, dir, failure-domain, handover-on-sigterm, http-port, logfile, masterauth, masteruser, member-name, password-file, port, previous-password-file, protected-mode, replica-announce-ip, replica-announce-port, replicaof, requirepass, sentinel-supervised, shutdown-timeout, state-file, system-passwords-dir, users-file'
+                  rule: '["aclfile", "appendonly", "bind", "cluster-allow-replica-migration", "cluster-announce-bus-port", "cluster-announce-ip", "cluster-announce-port", "cluster-config-file", "cluster-enabled", "cluster-node-timeout", "cluster-port", "daemonize", "dbfilename", "deployment-id", "dir", "failure-domain", "handover-on-sigterm", "http-port", "logfile", "masterauth", "masteruser", "member-name", "password-file", "port", "previous-password-file", "protected-mode", "replica-announce-ip", "replica-announce-port", "replicaof", "requirepass", "sentinel-supervised", "shutdown-timeout", "state-file", "system-passwords-dir", "users-file"].all(name, !(name in self))'
               failureTimeout:
                 default: 3s
                 description: |-
@@ -186,10 +223,41 @@ spec:
                 x-kubernetes-validations:
                 - message: storageClassName cannot be changed; create a new resource and copy the data
                   rule: 'has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)'
+              tls:
+                description: |-
+                  Encrypts the connections of clients, replicas, Sentinels and the cluster bus, on the usual ports.
+                  It cannot be added or removed later.
+                nullable: true
+                properties:
+                  clientAuth:
+                    default: None
+                    description: |-
+                      Whether clients must show a certificate from the authority in `ca.crt`, besides their password.
+                      `Optional` checks one only if it is shown. A change replaces the pods one at a time.
+                    enum:
+                    - None
+                    - Optional
+                    - Required
+                    type: string
+                  secretName:
+                    description: |-
+                      A Secret with `tls.crt`, `tls.key` and `ca.crt`, as cert-manager writes it. Pods also show the certificate
+                      to each other, so it must allow client authentication. A renewed one is served with no restart.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: tls.secretName cannot be changed; to change the certificate, edit the Secret
+                      rule: self == oldSelf
+                required:
+                - secretName
+                type: object
             type: object
             x-kubernetes-validations:
             - message: storage cannot be added or removed; create a new resource and copy the data
               rule: has(self.storage) == has(oldSelf.storage)
+            - message: tls cannot be added or removed; create a new resource and copy the data
+              rule: has(self.tls) == has(oldSelf.tls)
           status:
             description: What the operator last observed.
             nullable: true
@@ -311,7 +379,6 @@ spec:
         specReplicasPath: .spec.replicas
         statusReplicasPath: .status.replicas
       status: {}
-
 ---
 # Source: redoubt/templates/crds.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -362,26 +429,64 @@ spec:
               auth:
                 default:
                   enabled: true
-                description: The password that clients give. These settings cannot be changed; the Secret's contents can.
+                description: Who may connect. Editing a Secret that is named here rotates its password, with no restart.
                 properties:
                   enabled:
                     default: true
-                    description: Whether servers and Sentinels ask for a password.
+                    description: Whether servers and Sentinels ask for a password. It cannot be changed.
                     type: boolean
                   secretName:
                     description: |-
-                      A Secret with the key `password`, and optionally `previousPassword`, which is accepted too.
-                      By default the Secret `NAME-auth` is generated.
+                      A Secret with the default user's `password`, and optionally `previousPassword`, which is accepted too.
+                      By default the Secret `NAME-auth` is generated, with `host`, `port` and `uri` beside the password.
                     maxLength: 253
-                    minLength: 1
                     nullable: true
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                     type: string
+                  users:
+                    description: Further users. Changes apply with no restart.
+                    items:
+                      description: An ACL user.
+                      properties:
+                        name:
+                          description: The name that clients give.
+                          maxLength: 64
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'use only letters, digits and -_.@: in a user''s name'
+                            rule: self.matches('^[-_.@:a-zA-Z0-9]+$')
+                          - message: 'choose another name: default and redoubt-* are taken'
+                            rule: self != 'default' && !self.startsWith('redoubt-')
+                        rules:
+                          description: |-
+                            What the user may do on the data pods, as in `ACL SETUSER`, such as `~jobs:* &jobs:* +@all -@dangerous`.
+                            No rule lets a user change the topology. On the Sentinels, every user may look for the primary.
+                          maxLength: 4096
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'leave passwords, nopass and reset out of rules: the password comes from secretName'
+                            rule: '!self.matches(r''(?i)(^|\s)([<>#!]|(nopass|resetpass|reset)(\s|$))'')'
+                        secretName:
+                          description: A Secret with the user's `password`, and optionally `previousPassword`, which is accepted too.
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - name
+                      - rules
+                      - secretName
+                      type: object
+                    maxItems: 64
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
                 type: object
                 x-kubernetes-validations:
-                - message: auth cannot be changed; to change the password, edit the Secret
-                  rule: self == oldSelf
-                - message: remove auth.secretName, or set auth.enabled to true
-                  rule: self.enabled || !has(self.secretName)
+                - message: auth.enabled cannot be changed; create a new resource and copy the data
+                  rule: self.enabled == oldSelf.enabled
+                - message: remove auth.secretName and auth.users, or set auth.enabled to true
+                  rule: self.enabled || !has(self.secretName) && !has(self.users)
               config:
                 additionalProperties:
                   description: IntOrString is a type that can hold an int32 or a string.  When used in JSON or YAML marshalling and unmarshalling, it produces or consumes the inner type.  This allows you to have, for example, a JSON field that can accept a name or number.
@@ -391,8 +496,8 @@ spec:
                   the others replace the pods one at a time. `maxmemory` defaults to 70% of the memory limit.
                 type: object
                 x-kubernetes-validations:
-                - message: 'remove the directives that the operator sets itself: aclfile, appendonly, bind, cluster-allow-replica-migration, cluster-announce-bus-port, cluster-announce-ip, cluster-announce-port, cluster-config-file, cluster-enabled, cluster-node-timeout, cluster-port, daemonize, dbfilename, deployment-id, dir, failure-domain, handover-on-sigterm, http-port, logfile, masterauth, masteruser, member-name, password-file, port, previous-password-file, protected-mode, replica-announce-ip, replica-announce-port, replicaof, requirepass, sentinel-supervised, shutdown-timeout, state-file'
-                  rule: '["aclfile", "appendonly", "bind", "cluster-allow-replica-migration", "cluster-announce-bus-port", "cluster-announce-ip", "cluster-announce-port", "cluster-config-file", "cluster-enabled", "cluster-node-timeout", "cluster-port", "daemonize", "dbfilename", "deployment-id", "dir", "failure-domain", "handover-on-sigterm", "http-port", "logfile", "masterauth", "masteruser", "member-name", "password-file", "port", "previous-password-file", "protected-mode", "replica-announce-ip", "replica-announce-port", "replicaof", "requirepass", "sentinel-supervised", "shutdown-timeout", "state-file"].all(name, !(name in self))'
+                - message: 'remove the directives that the operator sets itself: aclfile, appendonly, bind, cluster-allow-replica-migration, cluster-announce-bus-port, cluster-announce-ip, cluster-announce-port, cluster-config-file, cluster-enabled, cluster-node-timeout, cluster-port, daemonize, dbfilename, deployment-id, dir, failure-domain, handover-on-sigterm, http-port, logfile, masterauth, masteruser, member-name, password-file, port, previous-password-file, protected-mode, replica-announce-ip, replica-announce-port, replicaof, requirepass, sentinel-supervised, shutdown-timeout, state-file, system-passwords-dir, users-file'
+                  rule: '["aclfile", "appendonly", "bind", "cluster-allow-replica-migration", "cluster-announce-bus-port", "cluster-announce-ip", "cluster-announce-port", "cluster-config-file", "cluster-enabled", "cluster-node-timeout", "cluster-port", "daemonize", "dbfilename", "deployment-id", "dir", "failure-domain", "handover-on-sigterm", "http-port", "logfile", "masterauth", "masteruser", "member-name", "password-file", "port", "previous-password-file", "protected-mode", "replica-announce-ip", "replica-announce-port", "replicaof", "requirepass", "sentinel-supervised", "shutdown-timeout", "state-file", "system-passwords-dir", "users-file"].all(name, !(name in self))'
               failureTimeout:
                 default: 3s
                 description: |-
@@ -494,10 +599,41 @@ spec:
                 x-kubernetes-validations:
                 - message: storageClassName cannot be changed; create a new resource and copy the data
                   rule: 'has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)'
+              tls:
+                description: |-
+                  Encrypts the connections of clients, replicas, Sentinels and the cluster bus, on the usual ports.
+                  It cannot be added or removed later.
+                nullable: true
+                properties:
+                  clientAuth:
+                    default: None
+                    description: |-
+                      Whether clients must show a certificate from the authority in `ca.crt`, besides their password.
+                      `Optional` checks one only if it is shown. A change replaces the pods one at a time.
+                    enum:
+                    - None
+                    - Optional
+                    - Required
+                    type: string
+                  secretName:
+                    description: |-
+                      A Secret with `tls.crt`, `tls.key` and `ca.crt`, as cert-manager writes it. Pods also show the certificate
+                      to each other, so it must allow client authentication. A renewed one is served with no restart.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: tls.secretName cannot be changed; to change the certificate, edit the Secret
+                      rule: self == oldSelf
+                required:
+                - secretName
+                type: object
             type: object
             x-kubernetes-validations:
             - message: storage cannot be added or removed; create a new resource and copy the data
               rule: has(self.storage) == has(oldSelf.storage)
+            - message: tls cannot be added or removed; create a new resource and copy the data
+              rule: has(self.tls) == has(oldSelf.tls)
           status:
             description: What the operator last observed.
             nullable: true
@@ -669,7 +805,6 @@ rules:
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]
-
 ---
 # Source: redoubt/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -703,7 +838,6 @@ rules:
     resources: [leases]
     resourceNames: [redoubt-operator]
     verbs: [get, patch, update]
-
 ---
 # Source: redoubt/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -719,7 +853,6 @@ subjects:
   - kind: ServiceAccount
     name: redoubt-operator
     namespace: redoubt-system
-
 ---
 # Source: redoubt/templates/deployment.yaml
 apiVersion: apps/v1
@@ -756,6 +889,17 @@ spec:
             - --image=redoubt:0.1.0
             - --lease=redoubt-operator
             - --log-level=info
+            - --log-format=text
+          ports:
+            - {name: http, containerPort: 9121}
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            periodSeconds: 2
+            timeoutSeconds: 3
+          livenessProbe:
+            httpGet: {path: /livez, port: http}
+            timeoutSeconds: 5
+            failureThreshold: 6
           resources:
             limits:
               memory: 256Mi
