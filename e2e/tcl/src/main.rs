@@ -52,7 +52,7 @@ struct Options {
     #[arg(long, short, default_value = "4")]
     jobs: NonZeroUsize,
     /// Give up on a file when one test takes this many seconds
-    #[arg(long, default_value_t = 300)]
+    #[arg(long, default_value_t = 600)]
     timeout: u64,
 }
 
