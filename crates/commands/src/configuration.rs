@@ -96,6 +96,7 @@ impl Engine {
 }
 
 fn get(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
+    args[2..].iter().try_for_each(|pattern| parse::glob(pattern).map(drop))?;
     let mut found: BTreeMap<_, _> =
         args[2..].iter().flat_map(|pattern| cx.engine.config.get(pattern)).collect();
     if cx.engine.is_guarded(cx.id()) {
@@ -110,9 +111,9 @@ fn get(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn set(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
-    for at in (3..args.len()).step_by(2) {
-        // A misspelt name may have been meant for a secret too.
-        if Directive::find(args[at - 1]).is_none_or(Directive::is_sensitive) {
+    for at in 3..args.len() {
+        // A misspelt name may have been meant for a secret too, and a missing value shifts the pairs.
+        if Directive::find(args[at - 1]).map_or(at % 2 == 1, Directive::is_sensitive) {
             cx.redact(at);
         }
     }

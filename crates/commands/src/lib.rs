@@ -31,7 +31,7 @@ mod testing;
 mod tracking;
 mod transactions;
 
-pub use clients::{Client, ClientId, ClientKind, Clients, Closing, InputUsage, Modes, Peer};
+pub use clients::{Client, ClientId, ClientKind, Clients, Closing, InputUsage, Modes, Peer, Seat};
 pub use command::{
     Access, Arity, Categories, Command, Family, Flags, Group, Handler, KeySpec, Span, Start, Table,
 };

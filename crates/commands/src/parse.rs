@@ -35,6 +35,11 @@ impl Keyword {
     }
 }
 
+/// A glob pattern that is safe to match.
+pub fn glob(word: &[u8]) -> Result<&[u8]> {
+    redoubt_resp::check_glob(word).map(|()| word).map_err(Error::new)
+}
+
 /// Whether `word` is `keyword`, in any letter case.
 #[inline]
 pub fn is(word: &[u8], keyword: &str) -> bool {

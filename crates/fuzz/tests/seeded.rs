@@ -41,6 +41,16 @@ fn every_parser_accepts_its_valid_inputs() {
 }
 
 #[test]
+fn what_the_fuzzer_has_found_stays_fixed() {
+    for (name, input) in [
+        ("aof-manifest", "file \"\" seq 3 type i\n"),
+        ("hello", &format!("127.0.0.1,26380,{},9,queue,::1,0,8", "b".repeat(40))),
+    ] {
+        (TARGETS.iter().find(|target| target.name == name).unwrap().check)(input.as_bytes());
+    }
+}
+
+#[test]
 fn every_parser_refuses_damaged_input_or_makes_sense_of_it() {
     let mut failures = Vec::new();
     for target in TARGETS {

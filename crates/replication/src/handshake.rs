@@ -87,7 +87,8 @@ impl Handshake {
         settings: &Settings,
         password: Option<&[u8]>,
     ) -> Result<Step, HandshakeError> {
-        let error = line.strip_prefix('-');
+        // A primary that has no AUTH quotes the password back, and these errors reach the log.
+        let error = line.strip_prefix('-').and_then(|reply| reply.split(", with args").next());
         match (self.awaited.pop_front(), error) {
             (Some(Question::Ping), _) => {
                 // A primary that wants a password is alive, which is all that PING asks.

@@ -11,7 +11,7 @@ mod words;
 
 pub use args::{Args, OwnedArgs, command_bytes, encode_command};
 pub use frame::{Frame, FrameError};
-pub use glob::{glob_match, glob_match_ignore_case};
+pub use glob::{GlobTooLong, check_glob, glob_match, glob_match_ignore_case};
 pub use number::{FloatText, format_f64, parse_f64, parse_i64, parse_u64};
 pub use reply::{Deferred, Protocol, Reply};
 pub use request::{Parsed, ProtocolError, RequestLimits, RequestParser};

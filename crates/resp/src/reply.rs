@@ -11,10 +11,17 @@ pub enum Protocol {
 }
 
 /// An output buffer. RESP3's types fall back to their RESP2 forms as they do in Redis.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Reply {
     bytes: Vec<u8>,
     protocol: Protocol,
+    ceiling: usize,
+}
+
+impl Default for Reply {
+    fn default() -> Self {
+        Self::new(Protocol::default())
+    }
 }
 
 /// The place of an aggregate's header whose length is not known yet. Finish inner ones first.
@@ -25,7 +32,20 @@ pub struct Deferred(usize);
 impl Reply {
     /// An empty buffer.
     pub fn new(protocol: Protocol) -> Self {
-        Self { bytes: Vec::new(), protocol }
+        Self { bytes: Vec::new(), protocol, ceiling: usize::MAX }
+    }
+
+    /// Has strings left out once the buffer holds `len` bytes, so that a short command which names a large value
+    /// many times cannot fill memory.
+    #[inline]
+    pub fn set_ceiling(&mut self, len: usize) {
+        self.ceiling = len;
+    }
+
+    /// Whether the ceiling is reached. What has been written may then be incomplete, and must not be sent.
+    #[inline]
+    pub fn is_cut(&self) -> bool {
+        self.bytes.len() >= self.ceiling
     }
 
     /// The protocol that replies are written in.
@@ -117,7 +137,9 @@ impl Reply {
     /// A binary-safe string.
     #[inline]
     pub fn bulk(&mut self, value: impl AsRef<[u8]>) {
-        put_bulk(&mut self.bytes, value.as_ref());
+        if !self.is_cut() {
+            put_bulk(&mut self.bytes, value.as_ref());
+        }
     }
 
     /// A string, or null.

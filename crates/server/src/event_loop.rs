@@ -36,6 +36,7 @@ fn turn(shell: &mut Shell, engine: &mut Engine) {
     net::serve_clients(shell, engine);
     if engine.upkeep(shell) {
         shell.listeners.retry();
+        shell.links.retry();
         shell.credentials.check(shell.jobs.mailbox(), engine.clock.uptime());
         shell.links.tls.check_files(shell.jobs.mailbox(), engine.clock.uptime());
         shell.probes.report(shell.is_ready(engine));

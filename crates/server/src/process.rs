@@ -13,6 +13,9 @@ use crate::shell::StartError;
 /// Descriptors that are kept for files, listeners and peers.
 const RESERVED_FILES: u64 = 32;
 
+/// Further ones to ask for where the system allows: the links of a large cluster, and callers on its bus.
+const PEER_FILES: u64 = 4096;
+
 /// Set in the environment of the process that `daemonize` starts.
 const DAEMON_MARK: &str = "REDOUBT_DAEMON";
 
@@ -40,7 +43,7 @@ pub fn enter_dir(config: &Config) -> Result<(), StartError> {
 pub fn allow_clients(clients: usize) -> Result<(), usize> {
     let needed = clients as u64 + RESERVED_FILES;
     let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return Ok(()) };
-    let raised = needed.clamp(soft, hard);
+    let raised = (needed + PEER_FILES).clamp(soft, hard);
     let limit = setrlimit(Resource::RLIMIT_NOFILE, raised, hard).map_or(soft, |()| raised);
     if limit < needed { Err(limit.saturating_sub(RESERVED_FILES).max(1) as usize) } else { Ok(()) }
 }

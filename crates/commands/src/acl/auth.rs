@@ -3,6 +3,7 @@
 use super::log::Reason;
 use super::{DEFAULT_NAME, UserId};
 use crate::prelude::*;
+use crate::{Closing, Seat};
 
 pub const COMMANDS: &[Command] = &[Command::new("auth", AtLeast(2), auth)
     .flags(&[NOSCRIPT, LOADING, STALE, FAST, NO_AUTH, ALLOW_BUSY, SENTINEL])
@@ -15,6 +16,11 @@ pub(crate) fn authenticate(cx: &mut Context<'_>, name: &[u8], password: &[u8]) -
         cx.engine.log_denial(cx.id(), cx.origin(), Reason::Auth, b"AUTH", name);
         return Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."));
     };
+    if cx.client().seat == Seat::Reserved && !cx.engine.is_system_user(user) {
+        cx.engine.stats.connections_rejected += 1;
+        cx.engine.close(cx.id(), Closing::AfterReply);
+        return Err(Error::fixed("ERR max number of clients reached"));
+    }
     let client = cx.client_mut();
     (client.user, client.is_authenticated) = (user, true);
     Ok(())

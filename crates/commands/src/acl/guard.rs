@@ -80,7 +80,7 @@ impl Engine {
         is_system_name(name) && self.is_guarded(caller)
     }
 
-    fn is_system_user(&self, user: UserId) -> bool {
+    pub(super) fn is_system_user(&self, user: UserId) -> bool {
         is_system_name(self.acl.name_of(user))
     }
 }

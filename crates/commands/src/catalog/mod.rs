@@ -180,7 +180,10 @@ fn list(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
         [] => Box::new(|_| true),
         [keyword, filter, value] if parse::is(keyword, "filterby") => match Keyword::new(filter).as_str() {
             "MODULE" => Box::new(|_| false),
-            "PATTERN" => Box::new(move |command| glob_match_ignore_case(value, command.name.as_bytes())),
+            "PATTERN" => {
+                let pattern = parse::glob(value)?;
+                Box::new(move |command| glob_match_ignore_case(pattern, command.name.as_bytes()))
+            }
             "ACLCAT" => {
                 let category = Categories::from_name(Keyword::new(value).as_str()).unwrap_or_default();
                 Box::new(move |command| command.categories.intersects(category))

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use redoubt_config::{OutputBufferLimit, OutputBufferLimits};
 use redoubt_resp::Reply;
 
-use super::ClientId;
+use super::{ClientId, Seat};
 use crate::Command;
 use crate::acl::UserId;
 use crate::engine::Wait;
@@ -118,6 +118,7 @@ pub struct Client {
     pub id: ClientId,
     pub kind: ClientKind,
     pub peer: Peer,
+    pub seat: Seat,
     pub db: usize,
     pub user: UserId,
     pub is_authenticated: bool,
@@ -157,6 +158,7 @@ impl Client {
             id,
             kind,
             peer,
+            seat: Seat::Ordinary,
             db: 0,
             user: UserId::default(),
             is_authenticated: false,

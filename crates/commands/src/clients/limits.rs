@@ -1,6 +1,6 @@
 //! Closing the clients that take too much memory or stay idle for too long.
 
-use super::{ClientId, ClientKind, Closing, Modes};
+use super::{ClientId, ClientKind, Closing, Modes, Peer};
 use crate::Engine;
 
 /// A lower `maxmemory-clients` would leave no way to connect and raise it.
@@ -9,13 +9,55 @@ const MIN_CLIENTS_MEMORY: u64 = 128 * 1024;
 /// How long a client is idle before its output buffer is given back, in milliseconds.
 const RELEASE_AFTER: u64 = 2000;
 
+/// How much a client that has not logged in may leave unread, and may have sent ahead.
+const STRANGER_OUTPUT: usize = 64 * 1024;
+const STRANGER_INPUT: u64 = 1024 * 1024;
+
 impl Engine {
+    /// How many bytes of a client's commands may wait to be run.
+    #[inline]
+    pub fn input_limit(&self, id: ClientId) -> u64 {
+        if self.needs_auth(id) { STRANGER_INPUT } else { self.config.client_query_buffer_limit }
+    }
+
+    /// The unsent output at which a client is sure to be closed, so that a command need write no more.
+    #[inline]
+    pub(crate) fn output_ceiling(&self, id: ClientId) -> usize {
+        let client = &self.clients[id];
+        let own = client.output_limit(&self.config.client_output_buffer_limit).hard;
+        let shared = self.config.maxmemory_clients.bytes(self.config.maxmemory);
+        if own | shared == 0 || client.kind != ClientKind::Normal || matches!(client.peer, Peer::Internal) {
+            return usize::MAX;
+        }
+        let is_evictable = shared > 0 && !client.modes.contains(Modes::NO_EVICT);
+        let shared = if is_evictable { shared.max(MIN_CLIENTS_MEMORY) } else { u64::MAX };
+        usize::try_from(if own > 0 { own.min(shared) } else { shared }).unwrap_or(usize::MAX)
+    }
+
+    /// Ends a command's ceiling, and closes the client if its reply reached that.
+    #[inline]
+    pub(crate) fn lift_ceiling(&mut self, id: ClientId) {
+        let is_cut = self.clients[id].output.is_cut();
+        self.clients[id].output.set_ceiling(usize::MAX);
+        if is_cut {
+            self.enforce_output_limit(id);
+            self.clients.account(id);
+            self.evict_clients();
+            // The command itself may have raised the limits.
+            self.close_for_output(id);
+        }
+    }
+
     /// Closes a client whose output has broken `client-output-buffer-limit`.
     #[inline]
     pub fn enforce_output_limit(&mut self, id: ClientId) {
         let client = &mut self.clients[id];
         if client.breaks_output_limit(&self.config.client_output_buffer_limit, self.clock.now()) {
             self.close_for_output(id);
+        } else if client.unsent().len() > STRANGER_OUTPUT && client.closing.is_none() && self.needs_auth(id) {
+            self.clients.output(id).error("ERR too many unread replies before authentication");
+            self.stats.output_limit_disconnections += 1;
+            self.close(id, Closing::AfterReply);
         }
     }
 
@@ -59,10 +101,15 @@ impl Engine {
             let idle = now.saturating_sub(client.last_active);
             if idle > RELEASE_AFTER {
                 client.release_output();
+                // A stranger who has been sent away may never read why.
+                if client.closing.is_some() && !client.is_authenticated {
+                    self.close(id, Closing::Now);
+                }
             }
+            let client = &self.clients[id];
             let is_listening =
                 client.wait.is_some() || client.is_subscribed() || client.modes.contains(Modes::MONITOR);
-            if timeout > 0 && idle > timeout && !is_listening && !self.is_system(&self.clients[id]) {
+            if timeout > 0 && idle > timeout && !is_listening && !self.is_system(client) {
                 log::debug!("Closing idle client");
                 self.close(id, Closing::Now);
             }

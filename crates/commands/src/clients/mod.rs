@@ -3,12 +3,14 @@
 mod client;
 mod describe;
 mod limits;
+mod seats;
 
 use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 
 pub use client::{Client, ClientKind, Closing, InputUsage, Modes, Peer};
 use redoubt_resp::Reply;
+pub use seats::Seat;
 use slab::Slab;
 
 use crate::acl::UserId;

@@ -66,6 +66,10 @@ fn select(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn hello(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
+    // Before anything can fail, since a command that fails is shown too.
+    for at in (1..args.len()).filter(|&at| parse::is(args[at], "auth")) {
+        (at + 1..at + 3).for_each(|index| cx.redact(index));
+    }
     let protocol = match args.get(1).map(|version| parse_i64(version)) {
         None => reply.protocol(),
         Some(Some(2)) => Protocol::Resp2,
@@ -77,7 +81,6 @@ fn hello(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     while let Some([option, rest @ ..]) = args.get(at..) {
         match (Keyword::new(option).as_str(), rest) {
             ("AUTH", [user, password, ..]) => {
-                (at + 1..at + 3).for_each(|index| cx.redact(index));
                 (credentials, at) = (Some((user, password)), at + 3);
             }
             ("SETNAME", [given, ..]) => (name, at) = (Some(printable(given, "Client names")?), at + 2),

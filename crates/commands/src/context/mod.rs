@@ -216,7 +216,8 @@ impl<'a> Context<'a> {
 
     /// Keeps the word at `index` out of MONITOR and the slow log.
     pub fn redact(&mut self, index: usize) {
-        self.call.redacted.push(index);
+        let redacted = &mut self.call.redacted;
+        redacted.insert(redacted.partition_point(|&earlier| earlier < index), index);
     }
 
     /// Says that the reply is the error of a command that this one ran, so that it is not counted twice.
@@ -290,12 +291,15 @@ impl<'a> Context<'a> {
         self.wait = Some(Wait { reason, command, deadline, ticket: 0 });
     }
 
-    /// Checks a reply that may grow without bound as it is written. On an error the client is being closed.
+    /// Checks a reply that may grow without bound as it is written. On an error the client may be closing.
     pub fn check_output(&mut self, reply: &Reply) -> Result {
         let limit = self.client().output_limit(&self.engine.config.client_output_buffer_limit).hard;
         if limit > 0 && reply.bytes().len() as u64 >= limit {
             self.engine.close_for_output(self.id);
             return Err(Error::fixed("ERR the reply is larger than client-output-buffer-limit"));
+        }
+        if reply.is_cut() {
+            return Err(Error::fixed("ERR the reply is larger than maxmemory-clients or script-max-memory"));
         }
         Ok(())
     }

@@ -101,10 +101,12 @@ impl Engine {
         args: &Args<'_>,
         attempt: Attempt,
     ) -> Option<Wait> {
+        let ceiling = self.output_ceiling(id);
         let client = &mut self.clients[id];
         let (modes, pushes) = (client.modes, Reply::new(client.output.protocol()));
         let mut reply = std::mem::replace(&mut client.output, pushes);
         let (start, sent) = (reply.bytes().len(), std::mem::take(&mut client.sent));
+        reply.set_ceiling(ceiling.saturating_add(sent));
 
         let started = self.clock.uptime();
         self.depth += 1;
@@ -126,6 +128,7 @@ impl Engine {
         if wait.is_none() {
             self.finish_reply(id, start, modes, Some(command));
         }
+        self.lift_ceiling(id);
         if !pushes.bytes().is_empty() {
             self.clients.output(id).raw(pushes.bytes());
         }

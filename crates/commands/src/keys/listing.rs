@@ -26,7 +26,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn keys(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
-    let (pattern, start, mut found) = (args[1], reply.defer(), 0);
+    let (pattern, start, mut found) = (parse::glob(args[1])?, reply.defer(), 0);
     let list = |entry: &Entry| {
         let matches = pattern == b"*" || glob_match(pattern, entry.key());
         if matches && !cx.has_expired(entry) && !cx.engine.status.is_foreign(entry.key()) {

@@ -30,7 +30,9 @@ impl<'a> ScanOptions<'a> {
         let (mut parsed, mut options) = (Self { pattern: None, count: 10 }, Options::new(words));
         while let Some(keyword) = options.keyword() {
             match keyword.as_str() {
-                "MATCH" => parsed.pattern = Some(options.value()?).filter(|&pattern| pattern != b"*"),
+                "MATCH" => {
+                    parsed.pattern = Some(parse::glob(options.value()?)?).filter(|&pattern| pattern != b"*")
+                }
                 "COUNT" => match parse::integer(options.value()?)? {
                     ..1 => return Err(Error::SYNTAX),
                     count => parsed.count = count as usize,

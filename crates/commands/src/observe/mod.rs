@@ -15,7 +15,10 @@ pub use stats::Stats;
 /// Stands in for a secret.
 const REDACTED: &[u8] = b"(redacted)";
 
-/// The words of a command, with those at the positions `redacted` hidden.
+/// The words of a command, with those at the ascending positions `redacted` hidden.
 fn without_secrets<'a>(words: &[&'a [u8]], redacted: &[usize]) -> impl Iterator<Item = &'a [u8]> {
-    words.iter().enumerate().map(|(index, &word)| if redacted.contains(&index) { REDACTED } else { word })
+    words
+        .iter()
+        .enumerate()
+        .map(|(index, &word)| if redacted.binary_search(&index).is_ok() { REDACTED } else { word })
 }

@@ -70,6 +70,9 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn subscribe(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply, topic: Topic) -> Result {
+    if topic == Topic::Pattern {
+        args[1..].iter().try_for_each(|pattern| parse::glob(pattern).map(drop))?;
+    }
     let word = topic.word("subscribe");
     for name in &args[1..] {
         confirm(reply, &word, Some(name), cx.engine.subscribe(cx.id(), topic, name));
@@ -107,9 +110,10 @@ fn channels(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply, topic: Top
     if args.len() > 3 {
         return Err(Error::subcommand_syntax(args));
     }
+    let pattern = args.get(2).map(|word| parse::glob(word)).transpose()?;
     let names = cx.engine.subscribers.of(topic).keys();
     reply.bulks(
-        names.filter(|name| args.get(2).is_none_or(|pattern| glob_match(pattern, name))).collect::<Vec<_>>(),
+        names.filter(|name| pattern.is_none_or(|pattern| glob_match(pattern, name))).collect::<Vec<_>>(),
     );
     Ok(())
 }

@@ -174,7 +174,8 @@ fn list(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
         match Keyword::new(word).as_str() {
             "WITHCODE" if !with_code => with_code = true,
             "LIBRARYNAME" if pattern.is_none() => {
-                pattern = Some(words.next().ok_or(Error::fixed("ERR library name argument was not given"))?);
+                let word = words.next().ok_or(Error::fixed("ERR library name argument was not given"))?;
+                pattern = Some(parse::glob(word)?);
             }
             _ => return Err(Error::new(format_args!("Unknown argument {}", excerpt(word)))),
         }

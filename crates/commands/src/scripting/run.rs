@@ -189,7 +189,15 @@ impl lua::Host for Session<'_, '_> {
         match known.and_then(|command| self.admit(command, words).map(|()| command)) {
             Ok(command) => {
                 self.has_written |= command.flags.contains(WRITE);
+                reply.set_ceiling(match memory_limit(self.cx) {
+                    0 => usize::MAX,
+                    limit => usize::try_from(limit).unwrap_or(usize::MAX),
+                });
                 self.cx.call(command, &Args::new(words), reply, Origin::Script);
+                if reply.is_cut() {
+                    reply.buffer().clear();
+                    reply.error("ERR not enough memory: the reply is larger than script-max-memory");
+                }
             }
             Err(error) => {
                 reply.error(error.text());

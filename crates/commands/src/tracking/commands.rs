@@ -41,6 +41,7 @@ impl<'a> Wanted<'a> {
                         return Err(Error::new("A client can only redirect to a single other client"));
                     }
                     let target = cx.engine.clients.by_number(parse::integer(number)? as u64);
+                    let target = target.filter(|target| !cx.engine.is_shielded_from(target, cx.id()));
                     wanted.redirect = Some(
                         target.ok_or(Error::new("The client ID you want redirect to does not exist"))?.id,
                     );

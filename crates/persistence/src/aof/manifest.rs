@@ -97,7 +97,7 @@ fn parse_line(line: &[u8]) -> Option<(Part, String)> {
         String::from_utf8(value.clone()).ok()
     };
     let sequence = value("seq")?.parse::<i64>().ok().filter(|&sequence| sequence > 0)?.unsigned_abs();
-    Some((Part { name: value("file")?, sequence }, value("type")?))
+    Some((Part { name: value("file").filter(|name| !name.is_empty())?, sequence }, value("type")?))
 }
 
 impl fmt::Display for Manifest {
@@ -134,6 +134,7 @@ mod tests {
         for (text, error) in [
             ("# only a comment\n", ManifestError::Empty),
             ("file a seq 1 type i\n\n", ManifestError::Format(2)),
+            ("file '' seq 1 type i\n", ManifestError::Format(1)),
             ("file a seq 0 type i\n", ManifestError::Format(1)),
             ("file a seq 1 type i odd\n", ManifestError::Format(1)),
             ("file ../a seq 1 type i\n", ManifestError::Path(1)),

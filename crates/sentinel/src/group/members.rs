@@ -119,6 +119,10 @@ impl Group {
 
     /// The server at `address`, added if new. `None` until a host name resolves, as it may be a known server's.
     pub(super) fn server_at_or_new(&mut self, cx: &mut Context, address: &Address) -> Option<Key> {
+        // A client such as `redis-cli --replica` announces no port, and a saved primary without one stops the next start.
+        if address.port == 0 {
+            return None;
+        }
         self.server_at(cx, address).or_else(|| {
             cx.resolve(address)?;
             Some(self.add_server(cx, Some(address.clone())))
@@ -129,8 +133,7 @@ impl Group {
         if self.managed {
             return;
         }
-        // A client such as `redis-cli --replica` announces no port.
-        for address in servers.into_iter().filter(|address| address.port != 0) {
+        for address in servers {
             let known = self.servers.len();
             let Some(key) = self.server_at_or_new(cx, &address) else { continue };
             if self.servers.len() > known {

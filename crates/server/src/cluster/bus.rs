@@ -1,6 +1,6 @@
 //! The sockets of the cluster bus.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use redoubt_cluster::wire::Publication;
 use redoubt_cluster::{self as cluster, Packet};
@@ -15,6 +15,8 @@ use crate::shell::{Shell, StartError};
 const ENVELOPE: usize = 1 << 20;
 /// An input buffer up to this size is kept for reuse.
 const KEPT_BUFFER: usize = 16 << 10;
+/// How many callers may have yet to prove the deployment's secret. Beyond that, the oldest gives way.
+const MAX_STRANGERS: usize = 1024;
 
 pub struct Bus {
     listener: LinkId,
@@ -23,6 +25,8 @@ pub struct Bus {
     sockets: BTreeMap<cluster::LinkId, LinkId>,
     /// The state machine's name for each socket, and the start of its next packet.
     inputs: BTreeMap<LinkId, (cluster::LinkId, Vec<u8>)>,
+    /// The accepted links that had not proved the secret at the last look, oldest first.
+    strangers: VecDeque<cluster::LinkId>,
     /// How many links were closed for exceeding `cluster-link-sendbuf-limit`.
     pub overflows: u64,
     /// For tests: messages of this type are discarded as they arrive.
@@ -37,6 +41,7 @@ impl Bus {
             place: (config.bind.clone(), port),
             sockets: BTreeMap::new(),
             inputs: BTreeMap::new(),
+            strangers: VecDeque::new(),
             overflows: 0,
             dropped_type: None,
         })
@@ -140,6 +145,16 @@ impl Node {
         let [local, remote] = [local, remote].map(|address| address.ip().to_canonical().to_string());
         let link = self.machine.on_accepted(engine.clock.uptime(), &remote, &local);
         self.bus.add(link, socket);
+        let Bus { strangers, sockets, .. } = &mut self.bus;
+        strangers.push_back(link);
+        strangers.retain(|link| sockets.contains_key(link) && self.machine.packet_limit(*link).is_some());
+        if strangers.len() > MAX_STRANGERS
+            && let Some(oldest) = strangers.pop_front()
+        {
+            self.bus.close(links, oldest);
+            self.machine.on_closed(engine.clock.uptime(), oldest);
+            self.is_busy = true;
+        }
     }
 }
 

@@ -97,8 +97,14 @@ impl Request {
 }
 
 fn migrate(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
-    let request = Request::parse(args)?;
-    request.credentials.clone().for_each(|at| cx.redact(at));
+    let request = Request::parse(args).inspect_err(|_| (6..args.len()).for_each(|at| cx.redact(at)))?;
+    // A login that a later one replaces is a secret too.
+    let is_keyword =
+        |at: usize| ["auth", "auth2", "copy", "replace"].iter().any(|word| parse::is(args[at], word));
+    for at in (6..request.credentials.end).filter(|&at| request.credentials.contains(&at) || !is_keyword(at))
+    {
+        cx.redact(at);
+    }
     let timeout = u64::try_from(parse::integer(args[5])?).ok().filter(|&millis| millis > 0).unwrap_or(1000);
     parse::integer(args[4])?;
 

@@ -156,11 +156,12 @@ fn admit(shell: &mut Shell, engine: &mut Engine, caller: Caller) {
     // One that has hung up already has no address.
     let Ok(peer) = caller.peer(&engine.config) else { return };
     let is_exposed = engine.config.protected_mode && !peer.is_local() && !engine.acl.requires_auth();
-    if is_exposed || shell.connections.len() >= engine.config.maxclients {
+    let Some(seat) = engine.find_seat(shell.connections.len()).filter(|_| !is_exposed) else {
         engine.stats.connections_rejected += 1;
         return caller.refuse(if is_exposed { PROTECTED } else { TOO_MANY });
-    }
+    };
     let id = engine.connect(ClientKind::Normal, peer);
+    engine.clients[id].seat = seat;
     match caller.into_socket(shell, &engine.config, Source::Client(id.slot())) {
         Ok(socket) => {
             engine.stats.connections_received += 1;

@@ -149,9 +149,10 @@ fn refuse(engine: &mut Engine, id: ClientId, error: &ProtocolError) {
 
 /// Records what the client's unread and queued commands take, and closes it if that is too much.
 fn account(engine: &mut Engine, id: ClientId, input: &Input) {
+    let limit = engine.input_limit(id);
     let client = &mut engine.clients[id];
     client.input = InputUsage { len: input.unread().len(), capacity: input.capacity() };
-    if client.pending_input() as u64 > engine.config.client_query_buffer_limit && client.closing().is_none() {
+    if client.pending_input() as u64 > limit && client.closing().is_none() {
         log::warn!(
             "Closing client that reached max query buffer length: {}",
             engine.describe(&engine.clients[id])

@@ -7,6 +7,7 @@ mod differential;
 mod external;
 mod ingest;
 mod ipv6;
+mod limits;
 mod observability;
 mod persistence;
 mod replication;

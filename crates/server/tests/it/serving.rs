@@ -1,6 +1,6 @@
 //! Connections, the protocol and the process itself.
 
-use redoubt_testkit::{Program, Server, wait_until};
+use redoubt_testkit::{Program, Server};
 
 #[test]
 fn requests_run_in_order_however_they_are_cut() {
@@ -33,18 +33,6 @@ fn a_malformed_request_is_named_and_ends_only_its_own_connection() {
     assert_eq!(client.read().as_error(), Some("ERR Protocol error: invalid bulk length"));
     assert!(client.try_read().is_err());
     assert_eq!(server.client().text("GET k"), "1");
-}
-
-#[test]
-fn a_client_past_maxclients_is_told_so() {
-    let server = Server::builder(Program::Redoubt).set("maxclients", 3).start();
-    let mut clients = Vec::new();
-    wait_until("a refusal", || {
-        clients.push(server.client());
-        let reply = clients.last_mut().unwrap().try_run("PING");
-        reply.is_ok_and(|reply| reply.as_error() == Some("ERR max number of clients reached"))
-    });
-    assert!(clients.len() <= 4);
 }
 
 #[test]

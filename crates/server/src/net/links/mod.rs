@@ -76,6 +76,8 @@ pub struct Links {
     /// The links that may have an event, and those that may have something to write.
     active: BTreeSet<LinkId>,
     unflushed: BTreeSet<LinkId>,
+    /// The listeners that left callers waiting, most likely for want of file descriptors.
+    stalled: BTreeSet<LinkId>,
     /// The host names that are being looked up, each by one thread, and the links that wait for them.
     lookups: HashMap<String, Vec<LinkId>>,
     buffer: Vec<u8>,
@@ -94,6 +96,7 @@ impl Links {
             last_id: 0,
             active: BTreeSet::new(),
             unflushed: BTreeSet::new(),
+            stalled: BTreeSet::new(),
             lookups: HashMap::default(),
             buffer: Vec::new(),
             registry: poller.registry().try_clone()?,
@@ -162,6 +165,11 @@ impl Links {
             self.active.insert(id);
             self.unflushed.insert(id);
         }
+    }
+
+    /// Tries again to let in the callers that were left waiting.
+    pub fn retry(&mut self) {
+        self.active.append(&mut self.stalled);
     }
 
     /// Whether the loop should turn again at once.

@@ -102,6 +102,7 @@ impl Links {
     fn accept(&mut self, id: LinkId, handler: LinkHandler) -> Option<Step> {
         let State::Listening(listeners) = &self.links.get(&id)?.state else { return None };
         let called = listeners.iter().find_map(|listener| attempt(|| listener.accept()).transpose())?;
+        self.stalled.extend(called.is_err().then_some(id));
         let caller = self.new_id();
         let watched = called.and_then(|(mut stream, _)| {
             self.active.insert(id);

@@ -57,12 +57,43 @@ fn an_application_cannot_change_the_topology_or_lift_the_guard() {
     assert_eq!(client.texts("ACL USERS"), ["default"]);
     assert!(client.run("ACL GETUSER redoubt-operator").is_null());
     assert_eq!(client.integer("CLIENT KILL USER redoubt-operator"), 0);
+    client.error(format!("CLIENT TRACKING ON BCAST REDIRECT {}", operator.integer("CLIENT ID")));
     assert_eq!(client.integer("PUBLISH news x"), 0);
     client.ok("SLOWLOG RESET");
 
     operator.ok("REPLICAOF NO ONE");
     operator.ok("CONFIG SET maxmemory 1gb");
     assert_eq!(operator.texts("ACL USERS").len(), 4);
+}
+
+#[test]
+fn an_application_that_takes_every_connection_does_not_keep_the_operator_out() {
+    let server = pod("server").set("maxclients", 3).start();
+    let mut admitted = Vec::new();
+    wait_until("the application to fill the server", || {
+        let mut client = server.stranger();
+        if client.run(format!("AUTH {PASSWORD}")).as_error().is_none() {
+            admitted.push(client);
+        }
+        admitted.len() == 3
+    });
+    assert_eq!(server.stranger().error(format!("AUTH {PASSWORD}")), "ERR max number of clients reached");
+    server.client().ok("REPLICAOF NO ONE");
+}
+
+#[test]
+fn every_cluster_subcommand_but_those_that_look_is_refused_to_an_application() {
+    let server = pod("node").cluster().start();
+    let mut client = application(&server);
+    let mut allowed = client.texts("COMMAND LIST FILTERBY PATTERN cluster|*");
+    allowed.retain(|name| {
+        let words = |count| format!("ACL DRYRUN default {}{}", name.replace('|', " "), " 0".repeat(count));
+        (0..8).any(|count| client.run(words(count)).as_str() == Some("OK"))
+    });
+    let looks = "count-failure-reports countkeysinslot getkeysinslot getslotmigrations help info keyslot links \
+        members myid myshardid nodes replicas shards slaves slot-stats slots";
+    allowed.sort();
+    assert_eq!(allowed, Vec::from_iter(looks.split(' ').map(|name| format!("cluster|{name}"))));
 }
 
 #[test]

@@ -1,7 +1,9 @@
 //! Who may do what, on servers that are set up as the operator sets up its pods.
 
 mod guard;
+mod peers;
 mod rotation;
+mod text;
 
 use redoubt_config::SystemUser;
 use redoubt_testkit::{Authority, Client, Program, Route, SentinelGroup, Server, ServerBuilder, wait_for};
