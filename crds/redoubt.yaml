@@ -106,17 +106,182 @@ spec:
                   rule: self.enabled == oldSelf.enabled
                 - message: remove auth.secretName and auth.users, or set auth.enabled to true
                   rule: self.enabled || !has(self.secretName) && !has(self.users)
+              backup:
+                description: Backups to object storage.
+                nullable: true
+                properties:
+                  destination:
+                    description: Each backup gets a folder under `URL/NAMESPACE/NAME`.
+                    properties:
+                      endpoint:
+                        description: The address of a server other than the provider's own, such as `https://minio.storage.svc:9000`.
+                        maxLength: 1024
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: start endpoint with https:// or http://
+                          rule: self.matches('^https?://')
+                      region:
+                        description: The region of an S3 bucket. The default is `us-east-1`.
+                        maxLength: 64
+                        nullable: true
+                        type: string
+                      secretName:
+                        description: |-
+                          A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`; or `GOOGLE_SERVICE_ACCOUNT_KEY`; or
+                          `AZURE_STORAGE_ACCOUNT_NAME` and `AZURE_STORAGE_ACCOUNT_KEY`. A `ca.crt` replaces the public authorities.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      url:
+                        description: '`s3://BUCKET/PATH`, `gs://BUCKET/PATH` or `az://CONTAINER/PATH`.'
+                        maxLength: 1024
+                        type: string
+                        x-kubernetes-validations:
+                        - message: set url to s3://BUCKET/PATH, gs://BUCKET/PATH or az://CONTAINER/PATH
+                          rule: self.matches('^(s3|gs|az)://[-_.a-zA-Z0-9]+(/.*)?$')
+                    required:
+                    - secretName
+                    - url
+                    type: object
+                  keep:
+                    default: 7
+                    description: How many scheduled backups stay. Older ones are deleted after a new one has succeeded.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: set keep to 1 or more
+                      rule: self >= 1
+                  schedule:
+                    description: |-
+                      A cron expression in UTC, such as `0 3 * * *` or `@hourly`. The first backup is taken at once.
+                      Without it, only a RedisBackup takes one.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                required:
+                - destination
+                type: object
+              bootstrap:
+                description: |-
+                  Fills a new resource, once. It is not `Ready` until that is complete, and data that it finds is never
+                  overwritten. It can be corrected or removed later, but not added.
+                nullable: true
+                properties:
+                  backup:
+                    description: Restores a backup's folder, the newest backup in a folder of them, or a file whose name ends in `.rdb`.
+                    nullable: true
+                    properties:
+                      endpoint:
+                        description: The address of a server other than the provider's own, such as `https://minio.storage.svc:9000`.
+                        maxLength: 1024
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: start endpoint with https:// or http://
+                          rule: self.matches('^https?://')
+                      region:
+                        description: The region of an S3 bucket. The default is `us-east-1`.
+                        maxLength: 64
+                        nullable: true
+                        type: string
+                      secretName:
+                        description: |-
+                          A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`; or `GOOGLE_SERVICE_ACCOUNT_KEY`; or
+                          `AZURE_STORAGE_ACCOUNT_NAME` and `AZURE_STORAGE_ACCOUNT_KEY`. A `ca.crt` replaces the public authorities.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      url:
+                        description: '`s3://BUCKET/PATH`, `gs://BUCKET/PATH` or `az://CONTAINER/PATH`.'
+                        maxLength: 1024
+                        type: string
+                        x-kubernetes-validations:
+                        - message: set url to s3://BUCKET/PATH, gs://BUCKET/PATH or az://CONTAINER/PATH
+                          rule: self.matches('^(s3|gs|az)://[-_.a-zA-Z0-9]+(/.*)?$')
+                    required:
+                    - secretName
+                    - url
+                    type: object
+                  follow:
+                    description: |-
+                      Copies a running Redis or Valkey, and keeps up with it. Clients can only read until this field is
+                      removed, which cuts over once the copy has caught up.
+                    nullable: true
+                    properties:
+                      host:
+                        description: The primary, or any node of a cluster. The operator connects to it, so give a Service's namespace too.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      port:
+                        default: 6379
+                        description: Its port.
+                        format: int32
+                        maximum: 65535.0
+                        minimum: 1.0
+                        type: integer
+                      secretName:
+                        description: A Secret with any of `password`, `username`, `ca.crt`, and a client's `tls.crt` and `tls.key`.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      tls:
+                        default: false
+                        description: Whether it speaks TLS. Its certificate must come from `ca.crt`, or else from a public authority and bear its name.
+                        type: boolean
+                    required:
+                    - host
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - message: set either bootstrap.backup or bootstrap.follow
+                  rule: '!has(self.backup) || !has(self.follow)'
+                - message: bootstrap fills only a new resource; create one
+                  rule: (!has(self.backup) || has(oldSelf.backup)) && (!has(self.follow) || has(oldSelf.follow))
               config:
                 additionalProperties:
                   description: IntOrString is a type that can hold an int32 or a string.  When used in JSON or YAML marshalling and unmarshalling, it produces or consumes the inner type.  This allows you to have, for example, a JSON field that can accept a name or number.
                   x-kubernetes-int-or-string: true
                 description: |-
                   Directives of `redis.conf`, for the data pods. Those that can change at run time apply with no restart;
-                  the others replace the pods one at a time. `maxmemory` defaults to 70% of the memory limit.
+                  the others replace the pods one at a time. `maxmemory` defaults to 70% of the memory limit,
+                  `maxmemory-clients` to a quarter of that, `save` to `""`, and `cluster-require-full-coverage` to `no`.
+                  Those about addresses, files, passwords and membership belong to the operator.
                 type: object
                 x-kubernetes-validations:
-                - message: 'remove the directives that the operator sets itself: aclfile, appendonly, bind, cluster-allow-replica-migration, cluster-announce-bus-port, cluster-announce-ip, cluster-announce-port, cluster-config-file, cluster-enabled, cluster-node-timeout, cluster-port, daemonize, dbfilename, deployment-id, dir, failure-domain, handover-on-sigterm, http-port, logfile, masterauth, masteruser, member-name, password-file, port, previous-password-file, protected-mode, replica-announce-ip, replica-announce-port, replicaof, requirepass, sentinel-supervised, shutdown-timeout, state-file, system-passwords-dir, users-file'
-                  rule: '["aclfile", "appendonly", "bind", "cluster-allow-replica-migration", "cluster-announce-bus-port", "cluster-announce-ip", "cluster-announce-port", "cluster-config-file", "cluster-enabled", "cluster-node-timeout", "cluster-port", "daemonize", "dbfilename", "deployment-id", "dir", "failure-domain", "handover-on-sigterm", "http-port", "logfile", "masterauth", "masteruser", "member-name", "password-file", "port", "previous-password-file", "protected-mode", "replica-announce-ip", "replica-announce-port", "replicaof", "requirepass", "sentinel-supervised", "shutdown-timeout", "state-file", "system-passwords-dir", "users-file"].all(name, !(name in self))'
+                - message: 'remove the directives that the operator sets itself: aclfile, appendonly, bind, cluster-allow-replica-migration, cluster-announce-bus-port, cluster-announce-ip, cluster-announce-port, cluster-config-file, cluster-enabled, cluster-node-timeout, cluster-port, daemonize, dbfilename, deployment-id, dir, external-addresses, external-port, failure-domain, handover-on-sigterm, http-port, ingest-mode, logfile, masterauth, masteruser, member-name, password-file, port, previous-password-file, protected-mode, replica-announce-ip, replica-announce-port, replicaof, requirepass, sentinel-supervised, shutdown-timeout, state-file, system-passwords-dir, users-file'
+                  rule: '["aclfile", "appendonly", "bind", "cluster-allow-replica-migration", "cluster-announce-bus-port", "cluster-announce-ip", "cluster-announce-port", "cluster-config-file", "cluster-enabled", "cluster-node-timeout", "cluster-port", "daemonize", "dbfilename", "deployment-id", "dir", "external-addresses", "external-port", "failure-domain", "handover-on-sigterm", "http-port", "ingest-mode", "logfile", "masterauth", "masteruser", "member-name", "password-file", "port", "previous-password-file", "protected-mode", "replica-announce-ip", "replica-announce-port", "replicaof", "requirepass", "sentinel-supervised", "shutdown-timeout", "state-file", "system-passwords-dir", "users-file"].all(name, !(name in self))'
+              externalAccess:
+                description: |-
+                  Gives each pod a Service. Clients that come in through those are sent on to them by redirects and by the
+                  Sentinels. Adding or removing it replaces the pods one at a time.
+                nullable: true
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Put on each Service, such as those that configure a cloud's load balancer.
+                    type: object
+                  host:
+                    description: The name or address by which clients reach the node ports. The default is the address of each pod's node.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[-_.:a-zA-Z0-9]+$
+                    type: string
+                  type:
+                    description: The type of the Services.
+                    enum:
+                    - NodePort
+                    - LoadBalancer
+                    type: string
+                required:
+                - type
+                type: object
+                x-kubernetes-validations:
+                - message: 'remove host: a load balancer has an address of its own'
+                  rule: '!has(self.host) || self.type == ''NodePort'''
               failureTimeout:
                 default: 3s
                 description: |-
@@ -143,7 +308,7 @@ spec:
                 default: false
                 description: |-
                   Stops the operator from changing anything but the status and the pods' role labels.
-                  The servers still fail over, and the Services still follow.
+                  The servers still fail over, the Services still follow, and backups are still taken.
                 type: boolean
               podTemplate:
                 description: |-
@@ -239,12 +404,69 @@ spec:
             x-kubernetes-validations:
             - message: storage cannot be added or removed; create a new resource and copy the data
               rule: has(self.storage) == has(oldSelf.storage)
+            - message: bootstrap fills only a new resource; create one
+              rule: '!has(self.bootstrap) || has(oldSelf.bootstrap)'
             - message: tls cannot be added or removed; create a new resource and copy the data
               rule: has(self.tls) == has(oldSelf.tls)
           status:
             description: What the operator last observed.
             nullable: true
             properties:
+              backup:
+                description: The resource's backups.
+                nullable: true
+                properties:
+                  lastScheduleTime:
+                    description: The last time of the schedule for which a RedisBackup was created.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  lastSuccessTime:
+                    description: When the last good backup was completed.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  lastSuccessUrl:
+                    description: Its folder.
+                    nullable: true
+                    type: string
+                type: object
+              bootstrap:
+                description: How far the restore or the import is.
+                nullable: true
+                properties:
+                  copiedBytes:
+                    description: The bytes of snapshots that the present attempt has copied.
+                    format: int64
+                    nullable: true
+                    type: integer
+                  lagBytes:
+                    description: The bytes of writes that the imported server has, and this resource has not. Absent until its snapshots are copied.
+                    format: int64
+                    nullable: true
+                    type: integer
+                  phase:
+                    description: After `Complete`, `Skipped` (there was data already) or `Abandoned`, nothing is ever copied again.
+                    enum:
+                    - Pending
+                    - Copying
+                    - Complete
+                    - Skipped
+                    - Abandoned
+                    type: string
+                  source:
+                    description: What `spec.bootstrap` last said. A copy goes on to its end when the field is removed.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  totalBytes:
+                    description: The size of the backup that is being restored.
+                    format: int64
+                    nullable: true
+                    type: integer
+                required:
+                - phase
+                - source
+                type: object
               bootstrapped:
                 default: false
                 description: Whether all data has been served at some time. Starting empty after that is reported as a loss.
@@ -254,6 +476,7 @@ spec:
                 description: |-
                   `Ready`: the spec is fully met. `Available`: all data is being served. `Progressing`: a change is under
                   way. `Degraded`: something is wrong. `FaultTolerant`: it would keep serving without any one node.
+                  `BackedUp`: the last backup succeeded.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -293,6 +516,11 @@ spec:
                 items:
                   type: string
                 type: array
+              externalAddresses:
+                additionalProperties:
+                  type: string
+                description: Where clients from outside reach each pod, or `pending`.
+                type: object
               observedGeneration:
                 default: 0
                 description: The generation of the spec that this status describes.
@@ -469,17 +697,182 @@ spec:
                   rule: self.enabled == oldSelf.enabled
                 - message: remove auth.secretName and auth.users, or set auth.enabled to true
                   rule: self.enabled || !has(self.secretName) && !has(self.users)
+              backup:
+                description: Backups to object storage.
+                nullable: true
+                properties:
+                  destination:
+                    description: Each backup gets a folder under `URL/NAMESPACE/NAME`.
+                    properties:
+                      endpoint:
+                        description: The address of a server other than the provider's own, such as `https://minio.storage.svc:9000`.
+                        maxLength: 1024
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: start endpoint with https:// or http://
+                          rule: self.matches('^https?://')
+                      region:
+                        description: The region of an S3 bucket. The default is `us-east-1`.
+                        maxLength: 64
+                        nullable: true
+                        type: string
+                      secretName:
+                        description: |-
+                          A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`; or `GOOGLE_SERVICE_ACCOUNT_KEY`; or
+                          `AZURE_STORAGE_ACCOUNT_NAME` and `AZURE_STORAGE_ACCOUNT_KEY`. A `ca.crt` replaces the public authorities.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      url:
+                        description: '`s3://BUCKET/PATH`, `gs://BUCKET/PATH` or `az://CONTAINER/PATH`.'
+                        maxLength: 1024
+                        type: string
+                        x-kubernetes-validations:
+                        - message: set url to s3://BUCKET/PATH, gs://BUCKET/PATH or az://CONTAINER/PATH
+                          rule: self.matches('^(s3|gs|az)://[-_.a-zA-Z0-9]+(/.*)?$')
+                    required:
+                    - secretName
+                    - url
+                    type: object
+                  keep:
+                    default: 7
+                    description: How many scheduled backups stay. Older ones are deleted after a new one has succeeded.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: set keep to 1 or more
+                      rule: self >= 1
+                  schedule:
+                    description: |-
+                      A cron expression in UTC, such as `0 3 * * *` or `@hourly`. The first backup is taken at once.
+                      Without it, only a RedisBackup takes one.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                required:
+                - destination
+                type: object
+              bootstrap:
+                description: |-
+                  Fills a new resource, once. It is not `Ready` until that is complete, and data that it finds is never
+                  overwritten. It can be corrected or removed later, but not added.
+                nullable: true
+                properties:
+                  backup:
+                    description: Restores a backup's folder, the newest backup in a folder of them, or a file whose name ends in `.rdb`.
+                    nullable: true
+                    properties:
+                      endpoint:
+                        description: The address of a server other than the provider's own, such as `https://minio.storage.svc:9000`.
+                        maxLength: 1024
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: start endpoint with https:// or http://
+                          rule: self.matches('^https?://')
+                      region:
+                        description: The region of an S3 bucket. The default is `us-east-1`.
+                        maxLength: 64
+                        nullable: true
+                        type: string
+                      secretName:
+                        description: |-
+                          A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`; or `GOOGLE_SERVICE_ACCOUNT_KEY`; or
+                          `AZURE_STORAGE_ACCOUNT_NAME` and `AZURE_STORAGE_ACCOUNT_KEY`. A `ca.crt` replaces the public authorities.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      url:
+                        description: '`s3://BUCKET/PATH`, `gs://BUCKET/PATH` or `az://CONTAINER/PATH`.'
+                        maxLength: 1024
+                        type: string
+                        x-kubernetes-validations:
+                        - message: set url to s3://BUCKET/PATH, gs://BUCKET/PATH or az://CONTAINER/PATH
+                          rule: self.matches('^(s3|gs|az)://[-_.a-zA-Z0-9]+(/.*)?$')
+                    required:
+                    - secretName
+                    - url
+                    type: object
+                  follow:
+                    description: |-
+                      Copies a running Redis or Valkey, and keeps up with it. Clients can only read until this field is
+                      removed, which cuts over once the copy has caught up.
+                    nullable: true
+                    properties:
+                      host:
+                        description: The primary, or any node of a cluster. The operator connects to it, so give a Service's namespace too.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      port:
+                        default: 6379
+                        description: Its port.
+                        format: int32
+                        maximum: 65535.0
+                        minimum: 1.0
+                        type: integer
+                      secretName:
+                        description: A Secret with any of `password`, `username`, `ca.crt`, and a client's `tls.crt` and `tls.key`.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      tls:
+                        default: false
+                        description: Whether it speaks TLS. Its certificate must come from `ca.crt`, or else from a public authority and bear its name.
+                        type: boolean
+                    required:
+                    - host
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - message: set either bootstrap.backup or bootstrap.follow
+                  rule: '!has(self.backup) || !has(self.follow)'
+                - message: bootstrap fills only a new resource; create one
+                  rule: (!has(self.backup) || has(oldSelf.backup)) && (!has(self.follow) || has(oldSelf.follow))
               config:
                 additionalProperties:
                   description: IntOrString is a type that can hold an int32 or a string.  When used in JSON or YAML marshalling and unmarshalling, it produces or consumes the inner type.  This allows you to have, for example, a JSON field that can accept a name or number.
                   x-kubernetes-int-or-string: true
                 description: |-
                   Directives of `redis.conf`, for the data pods. Those that can change at run time apply with no restart;
-                  the others replace the pods one at a time. `maxmemory` defaults to 70% of the memory limit.
+                  the others replace the pods one at a time. `maxmemory` defaults to 70% of the memory limit,
+                  `maxmemory-clients` to a quarter of that, `save` to `""`, and `cluster-require-full-coverage` to `no`.
+                  Those about addresses, files, passwords and membership belong to the operator.
                 type: object
                 x-kubernetes-validations:
-                - message: 'remove the directives that the operator sets itself: aclfile, appendonly, bind, cluster-allow-replica-migration, cluster-announce-bus-port, cluster-announce-ip, cluster-announce-port, cluster-config-file, cluster-enabled, cluster-node-timeout, cluster-port, daemonize, dbfilename, deployment-id, dir, failure-domain, handover-on-sigterm, http-port, logfile, masterauth, masteruser, member-name, password-file, port, previous-password-file, protected-mode, replica-announce-ip, replica-announce-port, replicaof, requirepass, sentinel-supervised, shutdown-timeout, state-file, system-passwords-dir, users-file'
-                  rule: '["aclfile", "appendonly", "bind", "cluster-allow-replica-migration", "cluster-announce-bus-port", "cluster-announce-ip", "cluster-announce-port", "cluster-config-file", "cluster-enabled", "cluster-node-timeout", "cluster-port", "daemonize", "dbfilename", "deployment-id", "dir", "failure-domain", "handover-on-sigterm", "http-port", "logfile", "masterauth", "masteruser", "member-name", "password-file", "port", "previous-password-file", "protected-mode", "replica-announce-ip", "replica-announce-port", "replicaof", "requirepass", "sentinel-supervised", "shutdown-timeout", "state-file", "system-passwords-dir", "users-file"].all(name, !(name in self))'
+                - message: 'remove the directives that the operator sets itself: aclfile, appendonly, bind, cluster-allow-replica-migration, cluster-announce-bus-port, cluster-announce-ip, cluster-announce-port, cluster-config-file, cluster-enabled, cluster-node-timeout, cluster-port, daemonize, dbfilename, deployment-id, dir, external-addresses, external-port, failure-domain, handover-on-sigterm, http-port, ingest-mode, logfile, masterauth, masteruser, member-name, password-file, port, previous-password-file, protected-mode, replica-announce-ip, replica-announce-port, replicaof, requirepass, sentinel-supervised, shutdown-timeout, state-file, system-passwords-dir, users-file'
+                  rule: '["aclfile", "appendonly", "bind", "cluster-allow-replica-migration", "cluster-announce-bus-port", "cluster-announce-ip", "cluster-announce-port", "cluster-config-file", "cluster-enabled", "cluster-node-timeout", "cluster-port", "daemonize", "dbfilename", "deployment-id", "dir", "external-addresses", "external-port", "failure-domain", "handover-on-sigterm", "http-port", "ingest-mode", "logfile", "masterauth", "masteruser", "member-name", "password-file", "port", "previous-password-file", "protected-mode", "replica-announce-ip", "replica-announce-port", "replicaof", "requirepass", "sentinel-supervised", "shutdown-timeout", "state-file", "system-passwords-dir", "users-file"].all(name, !(name in self))'
+              externalAccess:
+                description: |-
+                  Gives each pod a Service. Clients that come in through those are sent on to them by redirects and by the
+                  Sentinels. Adding or removing it replaces the pods one at a time.
+                nullable: true
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Put on each Service, such as those that configure a cloud's load balancer.
+                    type: object
+                  host:
+                    description: The name or address by which clients reach the node ports. The default is the address of each pod's node.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[-_.:a-zA-Z0-9]+$
+                    type: string
+                  type:
+                    description: The type of the Services.
+                    enum:
+                    - NodePort
+                    - LoadBalancer
+                    type: string
+                required:
+                - type
+                type: object
+                x-kubernetes-validations:
+                - message: 'remove host: a load balancer has an address of its own'
+                  rule: '!has(self.host) || self.type == ''NodePort'''
               failureTimeout:
                 default: 3s
                 description: |-
@@ -508,7 +901,7 @@ spec:
                 default: false
                 description: |-
                   Stops the operator from changing anything but the status and the pods' role labels.
-                  The servers still fail over, and the Services still follow.
+                  The servers still fail over, the Services still follow, and backups are still taken.
                 type: boolean
               podTemplate:
                 description: |-
@@ -614,12 +1007,69 @@ spec:
             x-kubernetes-validations:
             - message: storage cannot be added or removed; create a new resource and copy the data
               rule: has(self.storage) == has(oldSelf.storage)
+            - message: bootstrap fills only a new resource; create one
+              rule: '!has(self.bootstrap) || has(oldSelf.bootstrap)'
             - message: tls cannot be added or removed; create a new resource and copy the data
               rule: has(self.tls) == has(oldSelf.tls)
           status:
             description: What the operator last observed.
             nullable: true
             properties:
+              backup:
+                description: The resource's backups.
+                nullable: true
+                properties:
+                  lastScheduleTime:
+                    description: The last time of the schedule for which a RedisBackup was created.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  lastSuccessTime:
+                    description: When the last good backup was completed.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  lastSuccessUrl:
+                    description: Its folder.
+                    nullable: true
+                    type: string
+                type: object
+              bootstrap:
+                description: How far the restore or the import is.
+                nullable: true
+                properties:
+                  copiedBytes:
+                    description: The bytes of snapshots that the present attempt has copied.
+                    format: int64
+                    nullable: true
+                    type: integer
+                  lagBytes:
+                    description: The bytes of writes that the imported server has, and this resource has not. Absent until its snapshots are copied.
+                    format: int64
+                    nullable: true
+                    type: integer
+                  phase:
+                    description: After `Complete`, `Skipped` (there was data already) or `Abandoned`, nothing is ever copied again.
+                    enum:
+                    - Pending
+                    - Copying
+                    - Complete
+                    - Skipped
+                    - Abandoned
+                    type: string
+                  source:
+                    description: What `spec.bootstrap` last said. A copy goes on to its end when the field is removed.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  totalBytes:
+                    description: The size of the backup that is being restored.
+                    format: int64
+                    nullable: true
+                    type: integer
+                required:
+                - phase
+                - source
+                type: object
               bootstrapped:
                 default: false
                 description: Whether all data has been served at some time. Starting empty after that is reported as a loss.
@@ -629,6 +1079,7 @@ spec:
                 description: |-
                   `Ready`: the spec is fully met. `Available`: all data is being served. `Progressing`: a change is under
                   way. `Degraded`: something is wrong. `FaultTolerant`: it would keep serving without any one node.
+                  `BackedUp`: the last backup succeeded.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -668,6 +1119,11 @@ spec:
                 items:
                   type: string
                 type: array
+              externalAddresses:
+                additionalProperties:
+                  type: string
+                description: Where clients from outside reach each pod, or `pending`.
+                type: object
               observedGeneration:
                 default: 0
                 description: The generation of the spec that this status describes.
@@ -736,4 +1192,179 @@ spec:
         labelSelectorPath: .status.selector
         specReplicasPath: .spec.replicas
         statusReplicasPath: .status.replicas
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: redisbackups.redoubt.dev
+spec:
+  group: redoubt.dev
+  names:
+    categories:
+    - redoubt
+    kind: RedisBackup
+    plural: redisbackups
+    shortNames:
+    - rdb
+    singular: redisbackup
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.source.name
+      name: Source
+      type: string
+    - jsonPath: .status.conditions[0].reason
+      name: State
+      type: string
+    - jsonPath: .status.bytes
+      name: Bytes
+      type: integer
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[0].message
+      name: Message
+      type: string
+    name: v1
+    schema:
+      openAPIV3Schema:
+        description: One backup, taken as soon as it is created. Deleting the resource leaves the backup in its bucket.
+        properties:
+          spec:
+            description: What to back up, and where to. It cannot be changed.
+            properties:
+              destination:
+                description: The backup gets a folder under `URL/NAMESPACE/NAME`. The default is the source's `backup.destination`.
+                nullable: true
+                properties:
+                  endpoint:
+                    description: The address of a server other than the provider's own, such as `https://minio.storage.svc:9000`.
+                    maxLength: 1024
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: start endpoint with https:// or http://
+                      rule: self.matches('^https?://')
+                  region:
+                    description: The region of an S3 bucket. The default is `us-east-1`.
+                    maxLength: 64
+                    nullable: true
+                    type: string
+                  secretName:
+                    description: |-
+                      A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`; or `GOOGLE_SERVICE_ACCOUNT_KEY`; or
+                      `AZURE_STORAGE_ACCOUNT_NAME` and `AZURE_STORAGE_ACCOUNT_KEY`. A `ca.crt` replaces the public authorities.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                  url:
+                    description: '`s3://BUCKET/PATH`, `gs://BUCKET/PATH` or `az://CONTAINER/PATH`.'
+                    maxLength: 1024
+                    type: string
+                    x-kubernetes-validations:
+                    - message: set url to s3://BUCKET/PATH, gs://BUCKET/PATH or az://CONTAINER/PATH
+                      rule: self.matches('^(s3|gs|az)://[-_.a-zA-Z0-9]+(/.*)?$')
+                required:
+                - secretName
+                - url
+                type: object
+              source:
+                description: The resource to back up, in the same namespace.
+                properties:
+                  kind:
+                    description: Its kind.
+                    enum:
+                    - RedisCluster
+                    - RedisSentinel
+                    type: string
+                  name:
+                    description: Its name.
+                    maxLength: 63
+                    pattern: ^[a-z][-a-z0-9]*$
+                    type: string
+                required:
+                - kind
+                - name
+                type: object
+            required:
+            - source
+            type: object
+            x-kubernetes-validations:
+            - message: a RedisBackup cannot be changed; create another
+              rule: self == oldSelf
+          status:
+            description: What has become of the backup.
+            nullable: true
+            properties:
+              bytes:
+                description: The size of its RDB files.
+                format: int64
+                nullable: true
+                type: integer
+              conditions:
+                default: []
+                description: '`Complete`: the backup is whole. Otherwise its reason says why not.'
+                items:
+                  description: Condition contains details for one aspect of the current state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: lastTransitionTime is the last time the condition transitioned from one status to another. This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: message is a human readable message indicating details about the transition. This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: observedGeneration represents the .metadata.generation that the condition was set based upon. For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date with respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: reason contains a programmatic identifier indicating the reason for the condition's last transition. Producers of specific condition types may define expected values and meanings for this field, and whether the values are considered a guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              finishedAt:
+                description: When it was completed, or failed.
+                format: date-time
+                nullable: true
+                type: string
+              phase:
+                default: Pending
+                description: '`Completed` and `Failed` are final.'
+                enum:
+                - Pending
+                - Running
+                - Completed
+                - Failed
+                type: string
+              url:
+                description: Its folder, for `bootstrap.backup.url`.
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: RedisBackup
+        type: object
+    served: true
+    storage: true
+    subresources:
       status: {}

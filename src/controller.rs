@@ -19,8 +19,9 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{Instrument, info_span, warn};
 
 use crate::act::Caches;
-use crate::api::Kind;
+use crate::api::{Kind, RedisBackup};
 use crate::error::Error;
+use crate::jobs::strays;
 use crate::manifests::Part;
 use crate::metrics;
 use crate::names::{self, label};
@@ -43,12 +44,14 @@ pub async fn run(client: &Client, namespaces: &[String], default_image: &str) {
     } else {
         namespaces.iter().map(|it| Some(it.as_str())).collect()
     };
-    join_all(
-        scopes
-            .into_iter()
-            .flat_map(|scope| Kind::ALL.map(|kind| control(client, scope, kind, default_image))),
-    )
-    .await;
+    let resources =
+        scopes.iter().flat_map(|&scope| Kind::ALL.map(|kind| control(client, scope, kind, default_image)));
+    let strays = scopes.iter().map(|&scope| strays::control(client.clone(), backups_in(client, scope)));
+    futures::join!(join_all(resources), join_all(strays));
+}
+
+fn backups_in(client: &Client, namespace: Option<&str>) -> Api<RedisBackup> {
+    namespace.map_or_else(|| Api::all(client.clone()), |namespace| Api::namespaced(client.clone(), namespace))
 }
 
 async fn control(client: &Client, namespace: Option<&str>, kind: Kind, default_image: &str) {
@@ -77,8 +80,18 @@ async fn control(client: &Client, namespace: Option<&str>, kind: Kind, default_i
     let pods = ApiResource::erase::<Pod>(&());
     controller = controller.watches_stream_with(watch(pods.clone(), &ours).1, owner, pods);
 
+    let (backups, writer) = kube::runtime::reflector::store();
+    let changes = watcher(backups_in(client, namespace), watcher::Config::default())
+        .modify(|it| it.metadata.managed_fields = None);
+    let changes = changes.reflect(writer).default_backoff().touched_objects();
+    controller = controller.watches_stream(changes, move |backup: RedisBackup| {
+        let source = Some(&backup.spec.source).filter(|source| source.kind == kind)?;
+        Some(Name::new_with(&source.name, kind.resource()).within(&backup.namespace()?))
+    });
+
     let (wake, woken) = mpsc::unbounded();
-    let around = Surroundings { client: client.clone(), kind, default_image: default_image.into(), caches };
+    let around =
+        Surroundings { client: client.clone(), kind, default_image: default_image.into(), caches, backups };
     let passes = controller.reconcile_on(woken).run(
         move |resource, around| {
             let name = Name::from_obj_with(&*resource, kind.resource());

@@ -19,6 +19,7 @@ use tokio_rustls::TlsConnector;
 use crate::desired::Desired;
 use crate::error::Error;
 use crate::secrets::{Data, OPERATOR};
+use crate::transfer::Access;
 
 const USER: &str = "redoubt-operator";
 /// How many passwords are kept. Servers learn of a new one only when the kubelet updates their mount.
@@ -72,6 +73,12 @@ impl Credentials {
     /// The users and passwords to try, in turn.
     pub fn logins(&self) -> impl Iterator<Item = (&str, &str)> {
         self.passwords.iter().map(|password| (USER, password.as_str()))
+    }
+
+    /// The same way in, for a transfer.
+    pub fn access(&self) -> Option<Access> {
+        let logins = self.logins().map(|(user, password)| vec![user.into(), password.into()]).collect();
+        (!self.lacks_certificate()).then(|| Access { logins, tls: self.tls.clone() })
     }
 
     /// Connects, but does not log in. As among the servers, a certificate's authority is checked and its names

@@ -4,16 +4,20 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use k8s_openapi::api::core::v1::{PodTemplateSpec, ResourceRequirements};
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{OwnerReference, Time};
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use kube::ResourceExt;
 use kube::api::DynamicObject;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::api::{CommonSpec, Kind, RedisClusterSpec, RedisSentinelSpec, Storage, Tls, User};
+use crate::api::{
+    Backup, Bootstrap, BootstrapStatus, CommonSpec, ExternalAccess, Kind, Phase, RedisClusterSpec,
+    RedisSentinelSpec, Storage, Tls, User,
+};
 use crate::directives::Directives;
-use crate::names::{Group, Names};
+use crate::jobs::Schedule;
+use crate::names::{END_BOOTSTRAP, Group, Names};
 use crate::quantity;
 
 /// The share of the memory limit that data may fill. The rest is for buffers, snapshots and the allocator.
@@ -24,6 +28,7 @@ pub struct Desired {
     pub names: Names,
     pub owner: OwnerReference,
     pub generation: i64,
+    pub created: Option<Time>,
     /// How many pods each group should have.
     pub sizes: BTreeMap<Group, u32>,
     /// What the Sentinels call the group. Empty for a cluster.
@@ -37,9 +42,49 @@ pub struct Desired {
     pub resources: Option<ResourceRequirements>,
     pub pod_template: PodTemplateSpec,
     pub directives: Directives,
+    pub backup: Option<Backup>,
+    pub schedule: Option<Schedule>,
+    pub bootstrap: Option<Bootstrapping>,
+    pub external_access: Option<ExternalAccess>,
+    /// The value of `external-addresses`, once the Services have been observed.
+    pub external_addresses: String,
     pub paused: bool,
     /// A mistake that the CRD's rules cannot catch. While there is one, no edit reaches the pods.
     pub mistake: Option<String>,
+}
+
+/// A restore or an import. The status remembers it, so it outlasts its field.
+#[derive(Clone, Debug)]
+pub struct Bootstrapping {
+    pub source: Bootstrap,
+    pub phase: Phase,
+    /// Removing an import from the spec asks for the cut-over.
+    pub is_in_spec: bool,
+    pub is_abandoned: bool,
+}
+
+impl Bootstrapping {
+    fn of(resource: &DynamicObject, spec: &CommonSpec) -> serde_json::Result<Option<Bootstrapping>> {
+        let recorded = Option::<BootstrapStatus>::deserialize(&resource.data["status"]["bootstrap"])?;
+        let given = spec.bootstrap.clone().filter(|given| *given != Bootstrap::default());
+        let (is_in_spec, phase) = (given.is_some(), recorded.as_ref().map(|it| it.phase).unwrap_or_default());
+        let is_abandoned = resource.annotations().get(END_BOOTSTRAP).is_some_and(|value| value == "true");
+        Ok(given.or(recorded.map(|it| it.source)).map(|source| Bootstrapping {
+            source,
+            phase,
+            is_in_spec,
+            is_abandoned,
+        }))
+    }
+
+    /// The value of `ingest-mode`.
+    pub fn mode(&self) -> &'static str {
+        match self.source.follow {
+            _ if self.phase.is_over() => "off",
+            Some(_) => "follow",
+            None => "restore",
+        }
+    }
 }
 
 /// Where the password comes from: the name of a Secret.
@@ -86,13 +131,17 @@ impl Desired {
         };
         let failure_timeout = parse_duration(&common.failure_timeout)
             .ok_or_else(|| serde::de::Error::custom("failureTimeout is not a duration such as 3s"))?;
-        let directives = directives(kind, &common, failure_timeout);
+        let bootstrap = Bootstrapping::of(resource, &common)?;
+        let directives = directives(kind, &common, failure_timeout, bootstrap.as_ref());
+        let schedule =
+            common.backup.as_ref().and_then(|it| it.schedule.as_deref()).map(Schedule::parse).transpose();
         let pod_template = pod_template(common.pod_template.into());
         Ok(Desired {
             owner: kube::Resource::controller_owner_ref(resource, &kind.resource())
                 .map(|owner| OwnerReference { block_owner_deletion: Some(true), ..owner })
                 .ok_or_else(|| serde::de::Error::missing_field("metadata.uid"))?,
             generation: resource.metadata.generation.unwrap_or_default(),
+            created: resource.creation_timestamp(),
             sizes,
             master_name,
             failure_timeout,
@@ -107,7 +156,17 @@ impl Desired {
             image: common.image.unwrap_or_else(|| default_image.into()),
             resources: common.resources,
             paused: common.paused,
-            mistake: directives.as_ref().err().or(pod_template.as_ref().err()).cloned(),
+            mistake: directives
+                .as_ref()
+                .err()
+                .or(pod_template.as_ref().err())
+                .or(schedule.as_ref().err())
+                .cloned(),
+            backup: common.backup,
+            schedule: schedule.unwrap_or_default(),
+            bootstrap,
+            external_access: common.external_access,
+            external_addresses: String::new(),
             directives: directives.unwrap_or_default(),
             pod_template: pod_template.unwrap_or_default(),
             names,
@@ -119,14 +178,25 @@ impl Desired {
         self.sizes.get(&group).copied().unwrap_or(0)
     }
 
+    /// Whether a restore or an import has yet to end.
+    pub fn is_bootstrapping(&self) -> bool {
+        self.bootstrap.as_ref().is_some_and(|it| !it.phase.is_over())
+    }
+
     pub fn shards(&self) -> impl Iterator<Item = Group> {
         self.sizes.keys().copied().filter(|group| *group != Group::Sentinels)
     }
 }
 
 /// The user's directives over the defaults that follow from other fields.
-fn directives(kind: Kind, spec: &CommonSpec, failure_timeout: Duration) -> Result<Directives, String> {
+fn directives(
+    kind: Kind,
+    spec: &CommonSpec,
+    failure_timeout: Duration,
+    bootstrap: Option<&Bootstrapping>,
+) -> Result<Directives, String> {
     let mut defaults = vec![("save", String::new())];
+    defaults.extend(bootstrap.map(|it| ("ingest-mode", it.mode().into())));
     let memory_limit = spec.resources.as_ref().and_then(|resources| resources.limits.as_ref()?.get("memory"));
     if let Some(limit) = memory_limit {
         let bytes = quantity::bytes(&limit.0)

@@ -41,6 +41,8 @@ struct Arguments {
 enum Command {
     /// Print the CustomResourceDefinitions.
     Crds,
+    /// Print the reference of their fields, in Markdown.
+    Reference,
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -48,6 +50,9 @@ async fn main() -> ExitCode {
     let arguments = Arguments::parse();
     let outcome = match arguments.command {
         Some(Command::Crds) => std::io::stdout().write_all(api::crds_yaml().as_bytes()).map_err(Into::into),
+        Some(Command::Reference) => {
+            std::io::stdout().write_all(api::reference().as_bytes()).map_err(Into::into)
+        }
         None => run(arguments).await,
     };
     match outcome {

@@ -34,6 +34,12 @@ static CONDITIONS: LazyLock<IntGaugeVec> = LazyLock::new(|| {
     register_int_gauge_vec!("redoubt_resource_condition", help, &labels).expect(VALID)
 });
 
+static LAST_BACKUP: LazyLock<IntGaugeVec> = LazyLock::new(|| {
+    let (help, labels) =
+        ("When a resource's last good backup was completed.", ["kind", "namespace", "resource"]);
+    register_int_gauge_vec!("redoubt_backup_last_success_timestamp_seconds", help, &labels).expect(VALID)
+});
+
 /// Says whether this replica leads.
 pub fn set_leading(is_leading: bool) {
     LEADER.set(is_leading.into());
@@ -45,13 +51,18 @@ pub(crate) fn count_pass(kind: Kind, took: Duration, has_failed: bool) {
     FAILED_PASSES.with_label_values(&labels).inc_by(has_failed.into());
 }
 
-/// The series of one resource's conditions. They end when this is dropped, with the resource or with the Lease.
+/// The series of one resource's status. They end when this is dropped, with the resource or with the Lease.
 #[derive(Default)]
 pub(crate) struct Conditions(Vec<[String; 4]>);
 
 impl Conditions {
     pub fn publish(&mut self, names: &Names, status: &Status) {
         let kind = names.kind.resource().kind;
+        if let Some(time) = status.backup.as_ref().and_then(|backup| backup.last_success_time.as_ref()) {
+            LAST_BACKUP
+                .with_label_values(&[&kind, &names.namespace, &names.resource])
+                .set(time.0.as_second());
+        }
         for condition in &status.conditions {
             let labels = [&kind, &names.namespace, &names.resource, &condition.type_].map(String::clone);
             CONDITIONS.with_label_values(&labels).set((condition.status == "True").into());
@@ -67,6 +78,7 @@ impl Drop for Conditions {
         for labels in &self.0 {
             // An earlier resource of the same name may have taken the series with it.
             _ = CONDITIONS.remove_label_values(labels);
+            _ = LAST_BACKUP.remove_label_values(&labels[..3]);
         }
     }
 }

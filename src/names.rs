@@ -9,6 +9,8 @@ pub const SERVER_PORT: u16 = 6379;
 pub const BUS_PORT: u16 = 16379;
 pub const SENTINEL_PORT: u16 = 26379;
 pub const HTTP_PORT: u16 = 9121;
+/// Ends the name of a pod's own Service.
+pub const EXTERNAL_SUFFIX: &str = "-external";
 
 /// The operator, as a field manager and in the label `managed-by`.
 pub const MANAGER: &str = "redoubt-operator";
@@ -19,6 +21,10 @@ pub const DATA_VOLUME: &str = "data";
 
 /// A pod's annotation: the digest of the users file for which its kubelet was last prompted.
 pub const REFRESHED_FOR: &str = "redoubt.dev/users";
+/// A pod's annotation: asks that it become its shard's primary. The operator removes it once it is.
+pub const PROMOTE: &str = "redoubt.dev/promote";
+/// A resource's annotation: `true` gives up on a restore or an import, and serves what has been copied.
+pub const END_BOOTSTRAP: &str = "redoubt.dev/end-bootstrap";
 
 /// Label keys.
 pub mod label {
@@ -31,6 +37,8 @@ pub mod label {
     pub const ROLE: &str = "redoubt.dev/role";
     /// On every pod that should get clients, Sentinels included: a Service cannot select "either role".
     pub const SERVING: &str = "redoubt.dev/serving";
+    /// On a RedisBackup that a schedule created.
+    pub const SCHEDULED: &str = "redoubt.dev/scheduled";
 
     /// The values of [`ROLE`].
     pub const PRIMARY: &str = "primary";
@@ -59,6 +67,11 @@ impl Group {
             Group::Shard(_) => SERVER_PORT,
             Group::Sentinels => SENTINEL_PORT,
         }
+    }
+
+    /// Where its pods take the clients from outside.
+    pub fn external_port(self) -> u16 {
+        self.port() + 1
     }
 
     pub fn seat(self, ordinal: u32) -> Seat {
@@ -116,6 +129,10 @@ impl Names {
 
     pub fn pod(&self, seat: Seat) -> String {
         format!("{}-{}", self.set(seat.group), seat.ordinal)
+    }
+
+    pub fn external_service(&self, seat: Seat) -> String {
+        self.pod(seat) + EXTERNAL_SUFFIX
     }
 
     pub fn claim(&self, seat: Seat) -> String {

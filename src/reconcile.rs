@@ -6,13 +6,15 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::Client;
 use kube::api::DynamicObject;
+use kube::runtime::reflector::Store;
 use serde::Deserialize;
 use tracing::{info, warn};
 
 use crate::act::{Actor, Applied, Caches, Keyring, Outcome};
-use crate::api::{Kind, Status};
+use crate::api::{Kind, RedisBackup, Status};
 use crate::desired::Desired;
 use crate::error::Error;
+use crate::jobs::{Backups, Bootstrapper};
 use crate::links::{Links, Wake};
 use crate::metrics;
 use crate::observe::{Observed, observe};
@@ -28,21 +30,28 @@ pub struct Surroundings {
     pub kind: Kind,
     pub default_image: String,
     pub caches: Caches,
+    pub backups: Store<RedisBackup>,
 }
 
-/// What is kept between passes over one resource. None of it is progress: it only saves requests, and keeps
-/// the servers in reach while their password changes.
+/// What is kept between passes over one resource. None of it is progress: it saves requests, keeps the
+/// servers in reach while their password changes, and holds jobs that can be started over.
 pub struct Reconciler {
     links: Links,
     keyring: Keyring,
     applied: Applied,
     conditions: metrics::Conditions,
+    backups: Backups,
+    bootstrapper: Bootstrapper,
+    wake: Wake,
 }
 
 impl Reconciler {
     pub fn new(wake: Wake) -> Reconciler {
         Reconciler {
-            links: Links::new(wake),
+            links: Links::new(wake.clone()),
+            backups: Backups::default(),
+            bootstrapper: Bootstrapper::default(),
+            wake,
             keyring: Keyring::default(),
             applied: Applied::default(),
             conditions: metrics::Conditions::default(),
@@ -67,9 +76,17 @@ impl Reconciler {
             return Ok(Duration::ZERO);
         }
 
+        let backups =
+            self.backups.pass(actor, &seen, &around.backups, &self.keyring.credentials, &self.wake).await;
+        seen.backups.is_running = self.backups.is_busy();
+        let backups = backups.map(|backups| seen.backups = backups);
+        seen.attempt = self.bootstrapper.observe(&want, &seen);
+        let want = Desired { external_addresses: seen.external_addresses(&want.names), ..want };
+        let actor = Actor { client: &around.client, want: &want };
+
         let plan = plan::plan(&want, &seen);
         let failure = match secrets {
-            Ok(()) => self.carry_out(actor, &around.caches, &seen, &plan).await.err(),
+            Ok(()) => self.carry_out(actor, &around.caches, &seen, &plan).await.and(backups).err(),
             Err(error) => Some(error),
         };
         let status =
@@ -103,6 +120,9 @@ impl Reconciler {
         };
         if plan.step.is_action() && (applied.is_ok() || matches!(plan.step, Step::Tell(_))) {
             info!("{}", plan.step.describe(&actor.want.names));
+            if plan.step == Step::Fill {
+                self.bootstrapper.start(actor, seen, &self.keyring.credentials, &self.wake);
+            }
             let outcome = actor.take(&plan.step, seen, &mut self.links).await?;
             if let Some(event) =
                 events::after(actor.want, seen, &plan.step).filter(|_| outcome == Outcome::Done)

@@ -1,7 +1,10 @@
 //! Sets of cluster slots.
 
+use std::fmt;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// How many slots a cluster has.
 pub const SLOT_COUNT: usize = 16384;
@@ -11,6 +14,18 @@ pub const SLOT_COUNT: usize = 16384;
 pub struct Slots(Vec<RangeInclusive<u16>>);
 
 impl Slots {
+    pub fn all() -> Slots {
+        Slots::outside([])
+    }
+
+    pub fn intersection(&self, other: &Slots) -> Slots {
+        let overlaps = self
+            .0
+            .iter()
+            .flat_map(|a| other.0.iter().map(move |b| *a.start().max(b.start())..=*a.end().min(b.end())));
+        Slots(overlaps.filter(|range| !range.is_empty()).collect())
+    }
+
     pub fn ranges(&self) -> &[RangeInclusive<u16>] {
         &self.0
     }
@@ -70,6 +85,29 @@ impl FromStr for Slots {
             slots.push(start..=end);
         }
         Ok(slots)
+    }
+}
+
+impl fmt::Display for Slots {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(
+            &Vec::from_iter(self.0.iter().map(|range| format!("{}-{}", range.start(), range.end())))
+                .join(","),
+        )
+    }
+}
+
+impl Serialize for Slots {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Slots {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?
+            .parse()
+            .map_err(|()| serde::de::Error::custom("a list of slots is malformed"))
     }
 }
 

@@ -45,6 +45,8 @@ networkPolicy:
   # Who may reach ports 6379 and 26379, as in a NetworkPolicy's `from`. By default, the pods of the same namespace.
   clients:
     - podSelector: {}
+  # Who may come in through `externalAccess`, such as an ipBlock. A node port shows its clients as the nodes.
+  outsideClients: []
   # Who may reach /metrics.
   scrapers:
     - namespaceSelector:

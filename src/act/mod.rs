@@ -11,7 +11,7 @@ use std::fmt::Debug;
 
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::PersistentVolumeClaim;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::api::{DeleteParams, Patch, PatchParams};
 use kube::{Api, Client, Resource};
@@ -58,6 +58,12 @@ impl Actor<'_> {
         match step {
             // A size is applied with the rest of its StatefulSet.
             Step::Settled | Step::Wait(_) | Step::Hold { .. } | Step::SetSize(..) => {}
+            // The reconciler keeps the job.
+            Step::Fill => {}
+            Step::EndNomination(seat) => self.end_nomination(&seen.pods[seat]).await?,
+            Step::DeleteService(seat) => {
+                self.delete::<Service>(&names.external_service(*seat), DeleteParams::background()).await?
+            }
             Step::Tell(orders) => self.tell(orders, links).await?,
             Step::Evict(seat) => return self.evict(&seen.pods[seat]).await,
             Step::Resize(seat) => return self.resize(&seen.pods[seat]).await,

@@ -69,6 +69,7 @@ fn command(want: &Desired, order: &Order) -> Vec<String> {
             "down-after-milliseconds",
             &want.failure_timeout.as_millis().to_string(),
         ]),
+        Order::Advertise(addresses) => words(["ADVERTISE", addresses]),
         Order::Configure(values) => {
             [words(["CONFIG", "SET"]), words(values.iter().flat_map(|(name, value)| [name, value]))].concat()
         }

@@ -8,7 +8,7 @@ use tracing::info;
 use super::{Actor, Outcome};
 use crate::error::{Error, tolerate};
 use crate::manifests::{self, Revision};
-use crate::names::{CONTAINER, REFRESHED_FOR, label};
+use crate::names::{CONTAINER, PROMOTE, REFRESHED_FOR, label};
 use crate::observe::{Pod, Role};
 
 /// The API server's answers when a pod is gone, or another has its name.
@@ -67,6 +67,10 @@ impl Actor<'_> {
 
     pub(super) async fn refresh(self, pod: &Pod, users_file: Option<&String>) -> Result<(), Error> {
         self.patch_metadata(pod, "annotations", json!({REFRESHED_FOR: users_file})).await
+    }
+
+    pub(super) async fn end_nomination(self, pod: &Pod) -> Result<(), Error> {
+        self.patch_metadata(pod, "annotations", json!({PROMOTE: null})).await
     }
 
     async fn patch_metadata(self, pod: &Pod, field: &str, entries: Value) -> Result<(), Error> {

@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::{Auth, Tls};
+use super::{Auth, Backup, Bootstrap, ExternalAccess, Tls};
 
 // A doc comment here would replace the description of the specs that this is flattened into.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
@@ -28,7 +28,9 @@ pub struct CommonSpec {
     pub failure_timeout: String,
 
     /// Directives of `redis.conf`, for the data pods. Those that can change at run time apply with no restart;
-    /// the others replace the pods one at a time. `maxmemory` defaults to 70% of the memory limit.
+    /// the others replace the pods one at a time. `maxmemory` defaults to 70% of the memory limit,
+    /// `maxmemory-clients` to a quarter of that, `save` to `""`, and `cluster-require-full-coverage` to `no`.
+    /// Those about addresses, files, passwords and membership belong to the operator.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub config: BTreeMap<String, IntOrString>,
 
@@ -58,8 +60,23 @@ pub struct CommonSpec {
     #[schemars(schema_with = "any_object")]
     pub pod_template: Map<String, Value>,
 
+    /// Backups to object storage.
+    pub backup: Option<Backup>,
+
+    /// Fills a new resource, once. It is not `Ready` until that is complete, and data that it finds is never
+    /// overwritten. It can be corrected or removed later, but not added.
+    #[schemars(extend("x-kubernetes-validations" = [
+        {"rule": "!has(self.backup) || !has(self.follow)", "message": "set either bootstrap.backup or bootstrap.follow"},
+        {"rule": "(!has(self.backup) || has(oldSelf.backup)) && (!has(self.follow) || has(oldSelf.follow))", "message": "bootstrap fills only a new resource; create one"},
+    ]))]
+    pub bootstrap: Option<Bootstrap>,
+
+    /// Gives each pod a Service. Clients that come in through those are sent on to them by redirects and by the
+    /// Sentinels. Adding or removing it replaces the pods one at a time.
+    pub external_access: Option<ExternalAccess>,
+
     /// Stops the operator from changing anything but the status and the pods' role labels.
-    /// The servers still fail over, and the Services still follow.
+    /// The servers still fail over, the Services still follow, and backups are still taken.
     #[serde(default)]
     pub paused: bool,
 }
@@ -107,7 +124,7 @@ fn default_failure_timeout() -> String {
 }
 
 /// A pod template's full schema would make the CRDs too large for `kubectl apply`.
-fn any_object(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+pub(super) fn any_object(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
     schemars::json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
 }
 

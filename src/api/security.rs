@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// What Kubernetes allows. The name becomes part of a request's path.
-const SECRET_NAME: &str = "^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
+pub(super) const SECRET_NAME: &str = "^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
 
 /// Password settings.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]

@@ -1,8 +1,12 @@
 //! The status of either kind.
 
+use std::collections::BTreeMap;
+
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+use super::{BackupsStatus, BootstrapStatus};
 
 /// What the operator last observed.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -13,6 +17,7 @@ pub struct Status {
 
     /// `Ready`: the spec is fully met. `Available`: all data is being served. `Progressing`: a change is under
     /// way. `Degraded`: something is wrong. `FaultTolerant`: it would keep serving without any one node.
+    /// `BackedUp`: the last backup succeeded.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
 
@@ -35,6 +40,18 @@ pub struct Status {
     /// The directives from `config` that pods may hold. One that leaves `config` is set back to its default.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub directives: Vec<String>,
+
+    /// The resource's backups.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<BackupsStatus>,
+
+    /// How far the restore or the import is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bootstrap: Option<BootstrapStatus>,
+
+    /// Where clients from outside reach each pod, or `pending`.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub external_addresses: BTreeMap<String, String>,
 }
 
 /// A primary and its replicas.

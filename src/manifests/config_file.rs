@@ -1,5 +1,6 @@
 //! The configuration files that pods mount.
 
+use redoubt_config::quote;
 use serde_json::json;
 
 use super::pod::{DATA_FOLDER, PASSWORD_FOLDER, TLS_FOLDER};
@@ -14,11 +15,17 @@ pub const SHUTDOWN_TIMEOUT: u32 = 25;
 
 pub fn config_map(want: &Desired) -> Manifest {
     let server = Group::Shard(0);
-    let mut data = json!({file_name(server): fixed_part(want, server) + &want.directives.live_lines()});
+    // So that a pod that restarts while the operator is away still has them.
+    let addresses = match want.external_access {
+        Some(_) => format!("external-addresses {}\n", quote(want.external_addresses.as_bytes())),
+        None => String::new(),
+    };
+    let mut data =
+        json!({file_name(server): fixed_part(want, server) + &want.directives.live_lines() + &addresses});
     if want.names.kind == Kind::Sentinel {
         let timeout = want.failure_timeout.as_millis();
         let live = format!("sentinel down-after-milliseconds {} {timeout}\n", want.master_name);
-        data[file_name(Group::Sentinels)] = (fixed_part(want, Group::Sentinels) + &live).into();
+        data[file_name(Group::Sentinels)] = (fixed_part(want, Group::Sentinels) + &live + &addresses).into();
     }
     Manifest::new(
         want,
@@ -50,6 +57,7 @@ fn fixed_part(want: &Desired, group: Group) -> String {
         format!("users-file {PASSWORD_FOLDER}/{}", secrets::users_file(group)),
     ];
     lines.extend(listening(want, group));
+    lines.extend(want.external_access.as_ref().map(|_| format!("external-port {}", group.external_port())));
     if want.password.secret().is_some() {
         lines.push(format!("password-file {PASSWORD_FOLDER}/{PASSWORD}"));
         lines.push(format!("previous-password-file {PASSWORD_FOLDER}/{PREVIOUS_PASSWORD}"));

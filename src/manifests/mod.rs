@@ -69,6 +69,8 @@ pub fn all(want: &Desired, sizes: &BTreeMap<Group, u32>) -> Vec<Manifest> {
         all.push(stateful_set::budget(want, group));
         all.push(stateful_set::stateful_set(want, group, size));
     }
+    let seats = sizes.iter().flat_map(|(&group, &size)| (0..size).map(move |ordinal| group.seat(ordinal)));
+    all.extend(seats.filter_map(|seat| services::external(want, seat)));
     all
 }
 

@@ -5,7 +5,7 @@ use serde_json::json;
 use super::{Manifest, Part};
 use crate::api::Kind;
 use crate::desired::Desired;
-use crate::names::{HTTP_PORT, SENTINEL_PORT, SERVER_PORT, label};
+use crate::names::{HTTP_PORT, SENTINEL_PORT, SERVER_PORT, Seat, label};
 
 pub fn all(want: &Desired) -> Vec<Manifest> {
     let names = &want.names;
@@ -42,4 +42,20 @@ pub fn all(want: &Desired) -> Vec<Manifest> {
         services.push(service(names.with("sentinel"), spec));
     }
     services
+}
+
+/// A pod's own Service, if the spec asks for those. It stays open while the pod is not ready, as its address does.
+pub fn external(want: &Desired, seat: Seat) -> Option<Manifest> {
+    let (access, names) = (want.external_access.as_ref()?, &want.names);
+    let spec = json!({
+        "type": access.service_type,
+        "selector": {"statefulset.kubernetes.io/pod-name": names.pod(seat)},
+        "publishNotReadyAddresses": true,
+        "ports": [{"name": "redis", "port": seat.group.port(), "targetPort": seat.group.external_port(), "protocol": "TCP"}],
+    });
+    let labels = names.group_labels(seat.group);
+    let mut service =
+        Manifest::new(want, Part::Service, names.external_service(seat), labels, json!({"spec": spec}));
+    service.object["metadata"]["annotations"] = json!(access.annotations);
+    Some(service)
 }

@@ -14,7 +14,7 @@ use super::{Claim, Observed, Pod, Resizing, Role, Set};
 use crate::desired::Desired;
 use crate::error::Error;
 use crate::manifests::Revision;
-use crate::names::{self, CONTAINER, DATA_VOLUME, Names, REFRESHED_FOR, Seat, label};
+use crate::names::{self, CONTAINER, DATA_VOLUME, Names, PROMOTE, REFRESHED_FOR, Seat, label};
 use crate::quantity;
 
 pub async fn observe(client: &Client, want: &Desired) -> Result<Observed, Error> {
@@ -26,6 +26,8 @@ pub async fn observe(client: &Client, want: &Desired) -> Result<Observed, Error>
         seen.sets.extend(names.group_of(&set.name_any()).map(|group| (group, read_set(set))));
     }
     for pod in pods {
+        seen.nominees
+            .extend(names.seat_of(&pod.name_any()).filter(|_| pod.annotations().contains_key(PROMOTE)));
         seen.pods.extend(names.seat_of(&pod.name_any()).map(|seat| (seat, read_pod(seat, pod))));
     }
     if want.storage.is_some() {
@@ -41,7 +43,7 @@ pub async fn observe(client: &Client, want: &Desired) -> Result<Observed, Error>
     Ok(seen)
 }
 
-async fn list<K>(client: &Client, names: &Names) -> Result<Vec<K>, Error>
+pub(super) async fn list<K>(client: &Client, names: &Names) -> Result<Vec<K>, Error>
 where
     K: Resource<Scope = NamespaceResourceScope, DynamicType = ()> + Clone + Debug + DeserializeOwned,
 {
@@ -77,6 +79,7 @@ fn read_pod(seat: Seat, mut pod: core::Pod) -> Pod {
         uid: pod.uid().unwrap_or_default(),
         ip: status.pod_ip.as_ref().and_then(|ip| ip.parse().ok()),
         node: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()),
+        node_ip: status.host_ip.clone(),
         revision: Revision::read(&pod.metadata),
         resizing: match (condition("PodResizePending"), condition("PodResizeInProgress")) {
             (Some(pending), _) if pending.reason.as_deref() == Some("Infeasible") => Resizing::Infeasible,

@@ -1,5 +1,6 @@
 //! Reads the live state of a resource: what Kubernetes says of its objects, and what each server says of itself.
 
+mod external;
 mod kubernetes;
 mod report;
 mod servers;
@@ -10,11 +11,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use futures::future::join_all;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 
 pub use report::*;
 
-use crate::api::Status;
+use crate::api::{BackupStatus, Status};
 use crate::credentials::Credentials;
 use crate::desired::Desired;
 use crate::error::Error;
@@ -22,6 +24,7 @@ use crate::links::Links;
 use crate::manifests::Revision;
 use crate::names::{Group, Seat};
 use crate::secrets;
+use crate::transfer::{Failure, Progress};
 
 #[derive(Clone, Debug, Default)]
 pub struct Observed {
@@ -30,6 +33,12 @@ pub struct Observed {
     /// Claims that are not being deleted.
     pub claims: BTreeMap<Seat, Claim>,
     pub secrets: Secrets,
+    pub exposed: external::Exposed,
+    /// The pods that have been asked to become primaries.
+    pub nominees: Vec<Seat>,
+    pub backups: Backups,
+    /// The present attempt at a restore or an import.
+    pub attempt: Option<Attempt>,
     /// Some server has not answered, but it is too soon to call it silent.
     pub provisional: bool,
     /// The status that the last pass left.
@@ -52,6 +61,21 @@ impl Secrets {
     pub fn users_file(&self, pod: &Pod) -> Option<&String> {
         self.users_files.get(&secrets::users_file(pod.seat.group))
     }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Backups {
+    pub is_running: bool,
+    pub last_schedule_time: Option<Time>,
+    /// Those that have ended, the last at the end.
+    pub finished: Vec<BackupStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Attempt {
+    Running(Progress),
+    Failed { failure: Failure, may_retry: bool },
+    Succeeded,
 }
 
 /// A StatefulSet.
@@ -79,6 +103,7 @@ pub struct Pod {
     pub uid: String,
     pub ip: Option<IpAddr>,
     pub node: Option<String>,
+    pub node_ip: Option<String>,
     pub revision: Revision,
     pub resizing: Resizing,
     /// The digest of the users file for which its kubelet was last prompted.
@@ -140,6 +165,9 @@ pub async fn observe(
     credentials: &Credentials,
 ) -> Result<Observed, Error> {
     let mut seen = kubernetes::observe(client, want).await?;
+    if want.external_access.is_some() || !status.external_addresses.is_empty() {
+        seen.exposed = external::observe(client, want, &seen).await?;
+    }
     // Kubernetes learns late that a container has started, so every pod with an address is asked.
     let address = |pod: &Pod| Some((pod.seat, SocketAddr::new(pod.ip?, pod.seat.group.port())));
     links.update(seen.pods.values().filter_map(address), credentials);

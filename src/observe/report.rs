@@ -24,6 +24,10 @@ pub struct Report {
     pub users_file: String,
     /// Why it could not take all of its users file.
     pub users_error: Option<String>,
+    /// Whether it holds no key and no function.
+    pub is_empty: bool,
+    /// The value of `external-addresses`, if it has an external port.
+    pub external_addresses: Option<String>,
     pub view: View,
 }
 

@@ -23,7 +23,7 @@ pub async fn report(
     directives: &[String],
 ) -> Result<Report, String> {
     let names = &want.names;
-    let mut commands = vec![words(["INFO", "replication", "memory", "redoubt"])];
+    let mut commands = vec![words(["INFO", "replication", "memory", "keyspace", "redoubt"])];
     commands.extend(match (names.kind, seat.group) {
         (_, Group::Sentinels) => {
             ["MASTER", "MEMBERS"].map(|it| words(["SENTINEL", it, &want.master_name])).into()
@@ -68,6 +68,9 @@ pub async fn report(
         users_file: info.text("users_file_sha256").into(),
         users_error: (info.text("credentials_status") == "err")
             .then(|| info.text("credentials_error").into()),
+        is_empty: !info.0.values().any(|value| value.starts_with("keys="))
+            && info.get("number_of_libraries") == Ok(0),
+        external_addresses: info.0.get("external_addresses").cloned(),
         view,
     })
 }

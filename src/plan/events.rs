@@ -34,7 +34,7 @@ pub fn since_last_status(want: &Desired, seen: &Observed, status: &Status) -> Ve
         message,
         occasion: want.generation.to_string(),
     };
-    let mut events = Vec::new();
+    let mut events = Vec::from_iter(super::bootstrap::event(seen, status));
     if earlier.observed_generation != want.generation
         && want.size(Group::Shard(0)) == 1
         && want.storage.is_none()

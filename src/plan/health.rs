@@ -17,7 +17,7 @@ impl Observed {
     }
 
     /// The replicas of a shard that could take over now.
-    pub(super) fn replicas(&self, shard: Group) -> impl Iterator<Item = &Pod> {
+    pub fn replicas(&self, shard: Group) -> impl Iterator<Item = &Pod> {
         self.pods_of(shard).filter(|pod| pod.serves_as(Role::Replica) && pod.ailment().is_none())
     }
 
@@ -38,10 +38,14 @@ impl Observed {
         }
     }
 
+    /// The primaries of the shards that hold data.
+    pub fn primaries(&self, kind: Kind) -> impl Iterator<Item = &Pod> {
+        self.shards_in_use(kind).into_iter().filter_map(|shard| self.primary(shard))
+    }
+
     /// Whether a primary serves every key.
-    pub(super) fn is_available(&self, kind: Kind) -> bool {
-        let primaries =
-            Vec::from_iter(self.shards_in_use(kind).into_iter().filter_map(|shard| self.primary(shard)));
+    pub fn is_available(&self, kind: Kind) -> bool {
+        let primaries = Vec::from_iter(self.primaries(kind));
         match kind {
             Kind::Cluster => Slots::outside(primaries.into_iter().filter_map(Pod::slots)).is_empty(),
             Kind::Sentinel => !primaries.is_empty(),
@@ -90,7 +94,7 @@ impl Pod {
         self.ready_report().is_some_and(|report| report.role == role) && !is_idle
     }
 
-    pub(super) fn slots(&self) -> Option<&Slots> {
+    pub fn slots(&self) -> Option<&Slots> {
         self.cluster_node().map(|node| &node.myself.slots)
     }
 

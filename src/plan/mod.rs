@@ -3,8 +3,11 @@
 //! A plan holds one step. Each step is safe to repeat and leaves a state from which any spec can be reached,
 //! so neither a crash of the operator nor an edit that is reversed halfway needs code of its own.
 
+mod backups;
+mod bootstrap;
 mod claims;
 pub mod events;
+mod external;
 mod health;
 pub mod labels;
 mod membership;
@@ -17,6 +20,7 @@ mod sizes;
 mod spread;
 pub mod status;
 mod step;
+mod switchover;
 #[cfg(test)]
 mod tests;
 
@@ -47,7 +51,10 @@ pub fn plan(want: &Desired, seen: &Observed) -> Plan {
             step: join(want, seen).unwrap_or_else(|| Step::hold("InvalidSpec", mistake)),
         };
     }
-    let step = next_step(want, seen).unwrap_or(Step::Settled);
+    if let Some(step) = bootstrap::await_record(want, seen) {
+        return Plan { sizes: None, step };
+    }
+    let step = backups::defer(seen, next_step(want, seen).unwrap_or(Step::Settled));
     let mut sizes = sizes::standing(want, seen);
     if let Step::SetSize(group, size) = step {
         sizes.insert(group, size);
@@ -63,9 +70,11 @@ fn next_step(want: &Desired, seen: &Observed) -> Option<Step> {
         .or_else(|| rollout::replace_broken(want, seen))
         .or_else(|| claims::maintain(want, seen))
         .or_else(|| settings::apply(want, seen))
+        .or_else(|| external::maintain(want, seen))
         .or_else(|| passwords::hasten(seen))
         .or_else(|| health::await_primaries(want, seen))
         .or_else(|| sharding::rebalance(want, seen))
+        .or_else(|| switchover::promote(seen))
         .or_else(|| sizes::shrink(want, seen))
         .or_else(|| health::await_pods(want, seen))
         .or_else(|| sizes::clear_away(want, seen))
@@ -74,6 +83,8 @@ fn next_step(want: &Desired, seen: &Observed) -> Option<Step> {
         .or_else(|| rollout::update(want, seen))
         .or_else(|| passwords::await_servers(seen))
         .or_else(|| claims::grow(want, seen))
+        .or_else(|| bootstrap::advance(want, seen))
+        .or_else(|| external::await_addresses(want, seen))
         .or_else(|| spread::primaries(seen))
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 
-use super::{Step, events, rollout, settings, sharding, sizes};
+use super::{Step, backups, bootstrap, events, external, rollout, settings, sharding, sizes};
 use crate::api::{Kind, ShardStatus, Status};
 use crate::desired::Desired;
 use crate::error::Error;
@@ -17,12 +17,16 @@ type Verdict = (bool, &'static str, String);
 /// The status after `step`, which ended in `failure` if there is one.
 pub fn status(want: &Desired, seen: &Observed, step: &Step, failure: Option<&Error>, now: &Time) -> Status {
     let kind = want.names.kind;
-    let is_available = seen.is_available(kind);
+    let is_available = seen.is_available(kind) && !want.is_bootstrapping();
     let (reason, message, is_stuck) = match (failure, step) {
         (Some(error), _) => (error.reason(), error.to_string(), true),
         (None, Step::Hold { reason, message }) => (*reason, message.clone(), true),
         (None, Step::Settled) => ("Healthy", step.describe(&want.names), false),
-        (None, _) => (activity(want, seen), step.describe(&want.names), false),
+        (None, _) => (
+            bootstrap::activity(want).unwrap_or_else(|| activity(want, seen)),
+            step.describe(&want.names),
+            false,
+        ),
     };
     let verdict = |holds| (holds, reason, message.clone());
     let is_ready = reason == "Healthy";
@@ -44,7 +48,11 @@ pub fn status(want: &Desired, seen: &Observed, step: &Step, failure: Option<&Err
     }
     Status {
         observed_generation: want.generation,
-        conditions: verdicts.map(|(name, verdict)| condition(want, seen, name, verdict, now)).into(),
+        conditions: verdicts
+            .map(|(name, verdict)| condition(want, seen, name, verdict, now))
+            .into_iter()
+            .chain(backups::condition(want, seen))
+            .collect(),
         replicas: match kind {
             Kind::Cluster => seen.sets.len() as u32,
             Kind::Sentinel => seen.sets.get(&Group::Shard(0)).map_or(0, |set| set.size),
@@ -54,6 +62,9 @@ pub fn status(want: &Desired, seen: &Observed, step: &Step, failure: Option<&Err
         shards: sizes.keys().filter_map(|&group| shard(seen, group)).collect(),
         bootstrapped: seen.status.bootstrapped || is_ready,
         directives: settings::tracked(want, seen),
+        backup: backups::status(seen),
+        bootstrap: bootstrap::status(want, seen),
+        external_addresses: external::status(want, seen),
     }
 }
 

@@ -33,6 +33,12 @@ pub enum Step {
     Resize(Seat),
     /// Prompts the kubelets of these pods to update the mounted passwords.
     Refresh(Vec<Seat>),
+    /// Deletes a pod's own Service.
+    DeleteService(Seat),
+    /// Takes off a pod the annotation that asked for it to be promoted.
+    EndNomination(Seat),
+    /// Starts an attempt at the restore or the import.
+    Fill,
 }
 
 /// What a server can be told. Cluster nodes are named by their ids.
@@ -54,6 +60,8 @@ pub enum Order {
     Roster(Vec<(Seat, Option<IpAddr>)>),
     SetFailureTimeout,
     Configure(Values),
+    /// The value of `external-addresses`.
+    Advertise(String),
 }
 
 impl Step {
@@ -92,6 +100,9 @@ impl Step {
                 format!("replacing {} as soon as its disruption budget allows", names.pod(*seat))
             }
             Step::Resize(seat) => format!("resizing {} in place", names.pod(*seat)),
+            Step::DeleteService(seat) => format!("deleting the Service {}", names.external_service(*seat)),
+            Step::EndNomination(seat) => format!("ending the switchover to {}", names.pod(*seat)),
+            Step::Fill => "starting to copy the data".into(),
             Step::Refresh(_) => "passing the new passwords to the pods".into(),
         }
     }
@@ -111,6 +122,7 @@ impl Order {
             Order::Succeed => format!("handing over to {pod}"),
             Order::HandOverTo(heir) => format!("handing over to {}", names.pod(*heir)),
             Order::Roster(_) => "telling the Sentinels who the members are".into(),
+            Order::Advertise(_) => "telling the pods their outside addresses".into(),
             Order::SetFailureTimeout => "applying failureTimeout".into(),
             Order::Configure(values) => {
                 format!("applying {}", Vec::from_iter(values.keys().map(String::as_str)).join(", "))

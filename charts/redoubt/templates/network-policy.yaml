@@ -43,6 +43,10 @@ spec:
         {{- toYaml . | nindent 8 }}
         {{- end }}
       ports: [{port: 6379}, {port: 26379}]
+    {{- with $policy.outsideClients }}
+    - from: {{- toYaml . | nindent 8 }}
+      ports: [{port: 6380}, {port: 26380}]
+    {{- end }}
     {{- with $policy.scrapers }}
     - from: {{- toYaml . | nindent 8 }}
       ports: [{port: 9121}]

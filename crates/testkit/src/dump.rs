@@ -22,6 +22,13 @@ pub fn assert_same_data(left: &mut Client, right: &mut Client) {
     Dump::of(left).assert_same(&Dump::of(right));
 }
 
+/// Joins the data of several shards.
+impl FromIterator<Dump> for Dump {
+    fn from_iter<I: IntoIterator<Item = Dump>>(shards: I) -> Self {
+        Self(shards.into_iter().flat_map(|shard| shard.0).collect())
+    }
+}
+
 impl Dump {
     /// Reads everything over a RESP2 connection, which is left in database 0. Writes must have stopped.
     pub fn of(client: &mut Client) -> Self {

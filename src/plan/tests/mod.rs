@@ -3,6 +3,7 @@
 mod joining;
 mod reporting;
 mod scaling;
+mod transfers;
 mod updating;
 mod world;
 

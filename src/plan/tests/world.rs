@@ -237,6 +237,8 @@ fn healthy_pod(want: &Desired, seat: Seat, all: &[Seat]) -> Pod {
         directives,
         users_file: String::new(),
         users_error: None,
+        is_empty: true,
+        external_addresses: None,
         view,
     };
     Pod {
@@ -247,6 +249,7 @@ fn healthy_pod(want: &Desired, seat: Seat, all: &[Seat]) -> Pod {
         node: Some(format!("node{}", (number(seat.group) + seat.ordinal) % 3)),
         revision: manifests::revision(want, seat.group),
         resizing: Resizing::Done,
+        node_ip: None,
         refreshed_for: None,
         ready: true,
         deleting: false,

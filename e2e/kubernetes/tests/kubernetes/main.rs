@@ -4,10 +4,15 @@
 //! operator, or measure time, so they run one by one.
 
 mod alone;
+mod backups;
 mod failover;
 mod harness;
+mod imports;
 mod lifecycle;
+mod manual;
 mod monitoring;
+mod outside;
+mod plugin;
 mod scaling;
 mod security;
 mod storage;

@@ -4,6 +4,7 @@ mod api;
 mod clients;
 mod db;
 mod gate;
+mod machine;
 mod reigns;
 mod secrets;
 mod tls;
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 pub use api::{Pod, list};
 pub use clients::{Entrance, http_get};
 pub use db::{Db, Kind};
+pub use machine::{HUB, PEER_PASSWORD, peer};
 pub use tls::Secured;
 pub use tool::{IMAGE, NEXT_IMAGE, Tool, helm, kubectl, scale_operator, testbed, upgrade_operator};
 
