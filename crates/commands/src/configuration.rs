@@ -140,6 +140,11 @@ fn set(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
             log::warn!("The new settings will not outlast a restart. {error}");
         }
     }
+    if named.contains(&"durability")
+        && let Err(error) = cx.engine.config.save_durability()
+    {
+        log::warn!("The new durability will not outlast a restart. {error}");
+    }
     if named.contains(&"requirepass") {
         cx.engine.acl.use_requirepass(&cx.engine.config);
     }

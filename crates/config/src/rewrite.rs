@@ -68,6 +68,14 @@ impl Config {
         self.save(&[], BTreeSet::new(), Directive::is_for_applications)
     }
 
+    /// Saves `durability` in the `state-file`, if there is one, so that a restart does not withdraw its promise.
+    pub fn save_durability(&self) -> Result<(), RewriteError> {
+        if self.state_file.is_empty() {
+            return Ok(());
+        }
+        self.save(&[], BTreeSet::new(), |directive| directive.name() == "durability")
+    }
+
     /// As [`rewrite`](Self::rewrite), with every directive spelt out, which shows that each can be read back.
     pub fn rewrite_in_full(&self, extra: &[ExtraLines]) -> Result<(), RewriteError> {
         self.save(extra, Directive::all().iter().map(Directive::name).collect(), |_| true)

@@ -126,6 +126,10 @@ directives! {
     member_name: String = "", Word, RESTART;
     /// Peers that state another deployment's id are refused.
     deployment_id: String = "", Word, RESTART;
+    /// Whether a reply waits until a majority of the shard's copies hold the write.
+    durability: Durability = "async", Choice, LIVE;
+    /// For how many milliseconds clients wait for that majority.
+    durability_timeout: u64 = "5000", Int(1, INT), LIVE;
     /// Whether a primary hands over to a replica before it stops.
     handover_on_sigterm: bool = "yes", Bool, LIVE;
     /// A supervised primary that restarts stays closed until Sentinels confirm it.

@@ -57,6 +57,8 @@ choices! {
     }
     /// Whether Redoubt's Sentinels supervise a server: once they reach it, from its start, or never.
     SentinelSupervised { Auto = "auto", Yes = "yes", No = "no" }
+    /// When a write is acknowledged: once the primary has it, or once a majority of the shard's copies do.
+    Durability { Async = "async", Sync = "sync" }
     /// The least important messages that are logged.
     LogLevel { Notice = "notice", Debug = "debug", Verbose = "verbose", Warning = "warning", Nothing = "nothing" }
     /// How lines of the log are written: as Redis writes them, or for a machine to read.

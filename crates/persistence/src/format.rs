@@ -47,6 +47,13 @@ pub struct Header {
     pub options: WriteOptions,
 }
 
+impl Header {
+    /// Drops [`Position::extra`], for a file that later writes will not be added to.
+    pub fn forget_extra(&mut self) {
+        self.position.iter_mut().for_each(|position| position.extra.clear());
+    }
+}
+
 /// How to write values.
 #[derive(Clone, Copy, Debug)]
 pub struct WriteOptions {

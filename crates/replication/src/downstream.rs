@@ -52,15 +52,24 @@ impl Replication {
 
     /// Whether `feed` has any use for this node's writes.
     pub fn wants_writes(&self) -> bool {
-        self.is_primary() && self.backlog.is_some()
+        self.is_primary() && self.backlog.is_some() && !self.is_electing()
     }
 
     /// Adds a primary's own writes, as whole commands and transactions, to the stream.
     pub fn feed(&mut self, now: Duration, bytes: &[u8]) {
-        if self.wants_writes() && !bytes.is_empty() {
+        if self.feed_own(now, bytes) {
+            self.note_change();
+        }
+    }
+
+    /// Adds bytes that change no data, unless this node is in no position to. Says whether it did.
+    fn feed_own(&mut self, now: Duration, bytes: &[u8]) -> bool {
+        let is_wanted = self.wants_writes() && !bytes.is_empty();
+        if is_wanted {
             self.complete = true;
             self.extend_stream(now, bytes);
         }
+        is_wanted
     }
 
     pub(crate) fn extend_stream(&mut self, now: Duration, bytes: &[u8]) {
@@ -128,12 +137,21 @@ impl Replication {
         }
     }
 
+    /// Drops the replicas that have been told anything about the stream.
+    pub(crate) fn drop_followers(&mut self) {
+        let followers = self.replicas().filter(|replica| replica.state != ReplicaState::Voting);
+        for id in followers.map(|replica| replica.id).collect::<Vec<_>>() {
+            self.drop_replica(id);
+        }
+    }
+
     pub(crate) fn replica_acknowledged(
         &mut self,
         now: Duration,
         id: ReplicaId,
         offset: Offset,
         on_disk: Option<Offset>,
+        held: Option<Offset>,
     ) {
         if self.replica(id).is_some_and(|replica| replica.state == ReplicaState::LoadingSnapshot) {
             self.put_online(now, id);
@@ -151,6 +169,7 @@ impl Replication {
         replica.has_acknowledged = true;
         replica.acknowledged = replica.acknowledged.max(offset);
         replica.synced_to_disk = replica.synced_to_disk.max(on_disk.unwrap_or(0).min(offset));
+        replica.voter.held = replica.voter.held.max(held.unwrap_or(0).min(offset));
         let heard = heartbeats.iter().rev().find(|(_, end)| *end <= offset);
         replica.confirmed_at = replica.confirmed_at.max(heard.map(|(at, _)| *at));
         self.advance_handover(now);
@@ -185,7 +204,7 @@ impl Replication {
             // It never acknowledges, so sending is all that can be done for it.
             true if replica.legacy => replica.sent < self.offset,
             true => !self.is_caught_up(replica),
-            false => self.offset > 0,
+            false => self.offset > 0 && replica.state != ReplicaState::Voting,
         })
     }
 
@@ -201,7 +220,7 @@ impl Replication {
         let just_asked = self.downstream.last_ack_request.is_some_and(|(_, after)| after == self.offset);
         if self.wants_writes() && !self.is_frozen() && !just_asked && self.replicas().next().is_some() {
             let before = self.offset;
-            self.feed(now, &command_bytes(&["REPLCONF", "GETACK", "*"]));
+            self.feed_own(now, &command_bytes(&["REPLCONF", "GETACK", "*"]));
             self.downstream.last_ack_request = Some((before, self.offset));
         }
     }
@@ -247,7 +266,7 @@ impl Replication {
             self.heartbeat.is_some_and(|every| last_heartbeat.is_none_or(|at| now >= at + every));
         if heartbeat_due || now >= self.downstream.last_ping + self.settings.ping_period {
             self.downstream.last_ping = now;
-            self.feed(now, &command_bytes(&[b"ping"]));
+            self.feed_own(now, &command_bytes(&[b"ping"]));
         }
         if heartbeat_due {
             if self.downstream.heartbeats.len() == REMEMBERED_HEARTBEATS {
@@ -264,7 +283,10 @@ impl Replication {
         }
         self.downstream.last_keep_alive = now;
         for replica in self.downstream.replicas.values() {
-            if matches!(replica.state, ReplicaState::WaitingForSnapshot | ReplicaState::Preparing) {
+            if matches!(
+                replica.state,
+                ReplicaState::Voting | ReplicaState::WaitingForSnapshot | ReplicaState::Preparing
+            ) {
                 self.effects.push_back(Effect::SendToReplica(replica.id, b"\n".to_vec()));
             }
         }
@@ -299,7 +321,7 @@ impl Replication {
     fn expire_backlog(&mut self, now: Duration) {
         let idle = now.saturating_sub(*self.downstream.last_needed.get_or_insert(now));
         let expired = self.settings.backlog_ttl.is_some_and(|ttl| idle > ttl);
-        if expired && self.wants_writes() && self.heartbeat.is_none() {
+        if expired && self.wants_writes() && self.heartbeat.is_none() && !self.has_group() {
             info!("Replication backlog freed after {} seconds without connected replicas.", idle.as_secs());
             self.backlog = None;
             self.change_id();

@@ -9,6 +9,7 @@ use log::{debug, info, warn};
 use redoubt_resp::command_bytes;
 
 use crate::backlog::Backlog;
+use crate::durability::Session;
 use crate::handshake::{Handshake, Step};
 use crate::link::{Link, Phase};
 use crate::transfer::Transfer;
@@ -44,10 +45,12 @@ impl Replication {
     }
 
     pub fn link_connected(&mut self, now: Duration) {
+        let copy_words = self.copy_words();
         let Some(link) = self.link.as_mut().filter(|link| matches!(link.phase, Phase::Dialing)) else {
             return;
         };
-        let (handshake, ping) = Handshake::begin();
+        let (handshake, ping) = Handshake::begin(copy_words);
+        link.session = Session::default();
         (link.phase, link.last_activity, link.shuns_acks) = (Phase::Handshake(handshake), now, false);
         self.effects.push_back(Effect::SendToPrimary(ping));
     }
@@ -203,13 +206,22 @@ impl Replication {
     }
 
     fn receive_psync_reply(&mut self, now: Duration, line: &str) {
-        if self.promotion_answered(now, line) {
+        if self.promotion_answered(now, line) || self.receive_fence(line) {
             return;
         }
         let mut words = line.split(' ');
         let (verb, id) = (words.next(), words.next().and_then(|id| ReplicationId::parse(id.as_bytes())));
         // Offsets are signed on the wire; one beyond that range could overflow here.
         let offset = words.next().and_then(|offset| Offset::try_from(number::<i64>(offset.as_bytes())?).ok());
+        if matches!(verb, Some("+FULLRESYNC" | "+CONTINUE" | "-ERR"))
+            && let Err(reason) = self.vet_offer(match verb {
+                Some("+FULLRESYNC") => Some((offset.unwrap_or(0), words.next())),
+                Some("-ERR") => Some((0, None)),
+                _ => None,
+            })
+        {
+            return self.link_lost(now, reason);
+        }
         match (verb, id, offset) {
             (Some("+FULLRESYNC"), Some(id), Some(offset)) => {
                 info!("Full resync from master: {id}:{offset}");
@@ -220,7 +232,7 @@ impl Replication {
                 if let Some(id) = id.filter(|id| *id != self.history.id) {
                     info!("Master replication ID changed to {id}");
                     self.history.branch(id, self.offset);
-                    self.drop_replicas();
+                    self.drop_followers();
                 }
                 info!("MASTER <-> REPLICA sync: Master accepted a Partial Resynchronization.");
                 self.link_up(now);
@@ -263,10 +275,11 @@ impl Replication {
         let Phase::Loading(position) = link.phase else { return };
         let Position { id, offset } =
             position.unwrap_or_else(|| Position { id: ReplicationId::random(&mut self.rng), offset: 0 });
-        self.drop_replicas();
+        self.drop_followers();
         self.history = History::new(id);
         self.offset = offset;
         self.backlog = Some(Backlog::starting_at(offset));
+        self.adopt_snapshot_marker();
         info!("MASTER <-> REPLICA sync: Finished with success");
         self.link_up(now);
     }
@@ -277,6 +290,7 @@ impl Replication {
         (link.last_activity, link.last_heard, link.down_since) = (now, Some(now), None);
         (link.failures, link.error, link.synced_with) = (0, None, Some(link.primary_name()));
         (self.complete, self.has_been_current) = (true, true);
+        self.note_link_up();
         self.report_standing();
         self.acknowledge(now);
         self.emit(Event::LinkUp);
@@ -304,7 +318,8 @@ impl Replication {
         self.send_ack(now);
     }
 
-    fn send_ack(&mut self, now: Duration) {
+    pub(crate) fn send_ack(&mut self, now: Duration) {
+        let held = self.report_held().map(|offset| offset.to_string());
         let Some(link) = self.link.as_mut().filter(|link| link.state() == LinkState::Up && !link.shuns_acks)
         else {
             return;
@@ -314,6 +329,7 @@ impl Replication {
             (self.offset.to_string(), self.synced_to_disk.map(|offset| offset.to_string()));
         let mut words = vec![b"REPLCONF", &b"ACK"[..], offset.as_bytes()];
         words.extend(on_disk.iter().flat_map(|offset| [b"FACK", offset.as_bytes()]));
+        words.extend(held.iter().flat_map(|offset| [b"HELD", offset.as_bytes()]));
         self.effects.push_back(Effect::SendToPrimary(command_bytes(&words)));
     }
 
@@ -322,7 +338,8 @@ impl Replication {
         if self.link.as_ref().is_some_and(|link| link.state() == LinkState::Up && link.identity.is_redoubt) {
             let priority = format!("priority={}", self.settings.priority);
             let stopping = format!("stopping={}", u8::from(self.is_stopping()));
-            let words = [b"REPLCONF", &b"capa"[..], priority.as_bytes(), b"capa", stopping.as_bytes()];
+            let [copy, _] = self.copy_words();
+            let words = ["REPLCONF", "capa", &priority, "capa", &stopping, "capa", &copy];
             self.effects.push_back(Effect::SendToPrimary(command_bytes(&words)));
         }
     }
@@ -357,10 +374,18 @@ impl Replication {
     }
 
     pub(crate) fn tick_link(&mut self, now: Duration) {
+        let is_synchronous = self.is_synchronous();
         let Some(Link { phase, last_activity, last_spoke, .. }) = &mut self.link else { return };
         let silence = now.saturating_sub(*last_activity);
         let should_speak = now >= *last_spoke + ACK_PERIOD;
         let timed_out = silence > self.settings.timeout;
+        let awaits_answer =
+            matches!(phase, Phase::Handshake(_) | Phase::AwaitingPsyncReply | Phase::AwaitingSnapshot(_));
+        if is_synchronous && awaits_answer && should_speak && silence >= ACK_PERIOD {
+            // A primary that has lost power and returned resets the connection only once it is written to.
+            *last_spoke = now;
+            self.effects.push_back(Effect::SendToPrimary(b"\n".to_vec()));
+        }
         match phase {
             Phase::Detached => {}
             Phase::Halted { until } | Phase::Waiting { until } => {

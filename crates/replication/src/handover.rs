@@ -130,6 +130,7 @@ impl Replication {
         };
         info!("FAILOVER requested to {}.", named.as_ref().map_or("any replica".into(), Address::to_string));
 
+        self.seal(now);
         if !self.replicas().any(|replica| target.accepts(replica) && self.is_caught_up(replica)) {
             self.request_acks(now);
         }
@@ -172,6 +173,7 @@ impl Replication {
 
     /// Pauses writes so that replicas can catch up before a shutdown.
     pub fn start_draining(&mut self, now: Duration) {
+        self.seal(now);
         if self.lagging_replicas().next().is_some() {
             self.request_acks(now);
         }
@@ -195,7 +197,10 @@ impl Replication {
         let chosen = |replica: &Replica| matches!(&handover.state, HandoverState::CaughtUp { replica: address, .. } if *address == replica.address);
         let ready =
             self.replicas().filter(|replica| handover.target.accepts(replica) && self.is_caught_up(replica));
-        let best = ready.min_by_key(|replica| (!chosen(replica), replica.priority.unwrap_or(u32::MAX)));
+        // A reply that still waits for its majority would be lost with the role.
+        let best = ready
+            .filter(|_| self.is_committed())
+            .min_by_key(|replica| (!chosen(replica), replica.priority.unwrap_or(u32::MAX)));
         let overdue = handover.deadline.is_some_and(|deadline| now >= deadline);
 
         match (best, handover.forced_to.clone()) {

@@ -17,6 +17,8 @@ const VALKEY_VERSION: &[u8] = b"9.0.0";
 #[derive(Debug)]
 pub(crate) struct Handshake {
     awaited: VecDeque<Question>,
+    /// How this node offers itself as a copy.
+    copy_words: [String; 2],
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -76,8 +78,8 @@ impl HandshakeError {
 
 impl Handshake {
     /// A new handshake, and its first words.
-    pub fn begin() -> (Self, Vec<u8>) {
-        (Self { awaited: [Question::Ping].into() }, command_bytes(&[b"PING"]))
+    pub fn begin(copy_words: [String; 2]) -> (Self, Vec<u8>) {
+        (Self { awaited: [Question::Ping].into(), copy_words }, command_bytes(&[b"PING"]))
     }
 
     /// Takes the next reply line.
@@ -136,7 +138,8 @@ impl Handshake {
         ask(Question::Option, &[b"REPLCONF", b"version", VALKEY_VERSION]);
 
         let own = identity_words(settings);
-        let capabilities = ["eof", "psync2"].into_iter().chain(own.iter().map(String::as_str));
+        let capabilities =
+            ["eof", "psync2"].into_iter().chain(own.iter().chain(&self.copy_words).map(String::as_str));
         let mut words: Vec<&[u8]> = vec![b"REPLCONF"];
         words.extend(capabilities.flat_map(|capability| [b"capa", capability.as_bytes()]));
         ask(Question::Capabilities, &words);

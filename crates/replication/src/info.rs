@@ -16,7 +16,7 @@ impl Replication {
     /// Appends the fields of `INFO replication`.
     pub fn write_info(&self, now: Duration, out: &mut String) {
         field(out, "role", if self.is_primary() { "master" } else { "slave" });
-        if let Some(link) = &self.link {
+        if let Some(link) = self.primary_link() {
             self.write_link_info(link, now, out);
         }
         field(out, "connected_slaves", self.replicas().count());
@@ -79,11 +79,17 @@ impl Replication {
     }
 
     /// Appends replication's fields of `INFO redoubt`.
-    pub fn write_own_info(&self, out: &mut String) {
+    pub fn write_own_info(&self, now: Duration, out: &mut String) {
         field(out, "stopping", u8::from(self.is_stopping()));
         field(out, "closed", u8::from(self.is_closed()));
         field(out, "complete_copy", u8::from(self.complete));
-        if let Some(link) = &self.link {
+        field(out, "durability_state", self.durability_state(now).name());
+        field(out, "durability_copies", self.group_size());
+        field(out, "durability_missing", self.missing_copies(now).join(","));
+        if let Some(id) = self.wait_id() {
+            field(out, "durability_wait_id", format_args!("w{id:08x}"));
+        }
+        if let Some(link) = self.primary_link() {
             field(out, "primary_member", link.identity.member.as_deref().unwrap_or_default());
             field(
                 out,
@@ -105,9 +111,10 @@ impl Replication {
 
 fn describe(replica: &Replica, now: Duration) -> String {
     let state = match replica.state {
-        ReplicaState::Introducing | ReplicaState::WaitingForSnapshot | ReplicaState::Preparing => {
-            "wait_bgsave"
-        }
+        ReplicaState::Introducing
+        | ReplicaState::Voting
+        | ReplicaState::WaitingForSnapshot
+        | ReplicaState::Preparing => "wait_bgsave",
         ReplicaState::ReceivingSnapshot | ReplicaState::LoadingSnapshot => "send_bulk",
         ReplicaState::Online => "online",
     };

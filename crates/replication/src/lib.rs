@@ -11,6 +11,7 @@ mod address;
 mod allowance;
 mod backlog;
 mod downstream;
+mod durability;
 mod effect;
 mod following;
 mod handover;
@@ -25,6 +26,7 @@ mod settings;
 mod transfer;
 
 pub use address::Address;
+pub use durability::{Clearance, Disk, DurabilityState, Ticket};
 pub use effect::{Effect, Event};
 pub use following::Inbound;
 pub use handover::{Handover, HandoverError, HandoverState, Promoter, Target};
@@ -33,7 +35,7 @@ pub use link::{LinkState, LinkStatus};
 pub use machine::{Admission, Promotion, PromotionKind, Refusal, Replication, Statistics};
 pub use replica::{Family, Framing, Replica, ReplicaId, ReplicaState, SnapshotContent, SnapshotRequest};
 pub use serving::{ReplconfReply, SyncError, SyncRequest};
-pub use settings::{BufferLimit, Settings};
+pub use settings::{BufferLimit, Durability, Flaw, Settings};
 
 /// A decimal number of any integer type.
 fn number<T: std::str::FromStr>(text: &[u8]) -> Option<T> {

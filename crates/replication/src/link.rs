@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::durability::Session;
 use crate::handshake::{Handshake, Identity};
 use crate::transfer::Transfer;
 use crate::{Address, Position};
@@ -32,6 +33,7 @@ pub(crate) struct Link {
     pub shuns_acks: bool,
     /// Bytes of the current snapshot so far.
     pub received: u64,
+    pub session: Session,
 }
 
 /// In the phases of a full sync, the position is the snapshot's. Legacy SYNC gives none.
@@ -110,11 +112,16 @@ impl Link {
             password_attempt: 0,
             shuns_acks: false,
             received: 0,
+            session: Session::default(),
         }
     }
 
     pub fn is_following(&self, primary: &Address) -> bool {
         self.primary.matches(primary) && !matches!(self.phase, Phase::Detached | Phase::Halted { .. })
+    }
+
+    pub fn awaits_psync_reply(&self) -> bool {
+        matches!(self.phase, Phase::AwaitingPsyncReply)
     }
 
     /// The primary's member name, or else its address.

@@ -7,6 +7,7 @@ use log::info;
 
 use crate::backlog::Backlog;
 use crate::downstream::Downstream;
+use crate::durability::Quorum;
 use crate::handover::Progress;
 use crate::link::Link;
 use crate::{
@@ -23,15 +24,16 @@ pub struct Replication {
     pub(crate) offset: Offset,
     /// While there is none, writes are not counted, so `history` and `offset` say nothing about the data.
     pub(crate) backlog: Option<Backlog>,
-    /// The way to our primary. A primary has none.
+    /// The way to our primary. A primary has one only while it catches up from a voter.
     pub(crate) link: Option<Link>,
     pub(crate) downstream: Downstream,
     pub(crate) handover: Option<Progress>,
+    pub(crate) quorum: Quorum,
     pub(crate) statistics: Statistics,
     pub(crate) complete: bool,
     /// Whether the data has been current at some time since the process started.
     pub(crate) has_been_current: bool,
-    /// Whether `history.id` was made at start-up and no other node has learned it.
+    /// Whether `history.id` was made before this node could write, and no other node has learned it.
     pub(crate) id_is_private: bool,
     pub(crate) promotion: Option<Promotion>,
     pub(crate) heartbeat: Option<Duration>,
@@ -84,6 +86,8 @@ pub enum Refusal {
     Closed,
     LeaseExpired,
     TooFewReplicas,
+    NoMajority,
+    Deposed,
 }
 
 impl Refusal {
@@ -98,6 +102,12 @@ impl Refusal {
                 "READONLY This primary is cut off from its peers and may have been replaced."
             }
             Self::TooFewReplicas => "NOREPLICAS Not enough good replicas to write.",
+            Self::NoMajority => {
+                "NOREPLICAS Under durability sync this shard needs a majority of at least three copies; see durability_missing in INFO redoubt"
+            }
+            Self::Deposed => {
+                "MASTERDOWN This node was the primary, and has yet to discard what was not committed"
+            }
         }
     }
 }
@@ -116,6 +126,7 @@ impl Replication {
     pub fn new(settings: Settings, seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         Self {
+            quorum: Quorum::new(&settings, &mut fastrand::Rng::with_seed(!seed)),
             settings,
             history: History::new(ReplicationId::random(&mut rng)),
             rng,
@@ -153,8 +164,22 @@ impl Replication {
         self.backlog = Some(Backlog::starting_at(position.offset));
         self.complete = true;
         if self.is_primary() {
-            self.history.branch(ReplicationId::random(&mut self.rng), self.offset);
-            self.id_is_private = true;
+            self.take_private_id();
+        }
+    }
+
+    pub(crate) fn take_private_id(&mut self) {
+        self.history.branch(ReplicationId::random(&mut self.rng), self.offset);
+        self.id_is_private = true;
+    }
+
+    /// Goes back to the ID that peers know, if nothing was written since, so that it still fits the data.
+    pub(crate) fn take_shared_id(&mut self) {
+        if self.id_is_private
+            && let Some((id, offset)) = self.history.previous
+            && offset == self.offset
+        {
+            self.history = History::new(id);
         }
     }
 
@@ -193,7 +218,7 @@ impl Replication {
 
     /// Becomes a replica of `primary`. Returns false if it already is one.
     pub fn follow(&mut self, now: Duration, primary: Address) -> bool {
-        if self.link.as_ref().is_some_and(|link| link.is_following(&primary)) {
+        if self.primary_link().is_some_and(|link| link.is_following(&primary)) {
             return false;
         }
         self.handover = None;
@@ -208,13 +233,8 @@ impl Replication {
 
     /// Becomes a replica of `primary` that does not dial it before `follow`.
     pub fn stand_by(&mut self, now: Duration, primary: Address) {
-        if self.id_is_private
-            && let Some((id, offset)) = self.history.previous
-            && offset == self.offset
-        {
-            // Nothing was written since the restore, so the ID that peers know still fits the data.
-            self.history = History::new(id);
-        }
+        self.step_down(now);
+        self.take_shared_id();
         // A primary that was serving has recent data; one that restarted closed, or never served, has not.
         self.has_been_current |= self.is_primary() && self.complete && !self.closed && !self.id_is_private;
         self.hang_up(now);
@@ -226,7 +246,7 @@ impl Replication {
 
     /// Becomes the primary, unless it is one.
     pub fn promote(&mut self, now: Duration, kind: PromotionKind) {
-        let Some(link) = &self.link else { return };
+        let Some(link) = self.primary_link() else { return };
         let from = link.last_primary();
         self.handover = None;
         self.become_primary(now);
@@ -237,6 +257,8 @@ impl Replication {
         self.hang_up(now);
         self.link = None;
         self.history.branch(ReplicationId::random(&mut self.rng), self.offset);
+        // A candidate may yet have to catch up under the old ID.
+        self.id_is_private = self.is_synchronous();
         info!("Now the primary, with replication ID {} from offset {}", self.history.id, self.offset);
         // Replicas learn an ID only in a handshake. They resume where they were.
         self.drop_replicas();
@@ -247,10 +269,12 @@ impl Replication {
 
     /// Declares that the data is no longer a state of any stream, so that every next sync is a full one.
     pub fn forget_history(&mut self, now: Duration) {
+        self.leave_office(now);
         self.drop_replicas();
         self.history = History::new(ReplicationId::random(&mut self.rng));
         self.offset = 0;
         self.backlog = None;
+        self.leave_group();
         (self.complete, self.has_been_current, self.id_is_private) = (false, false, false);
         self.downstream.forget_heartbeats();
         self.count_writes_if_supervised();
@@ -265,8 +289,13 @@ impl Replication {
         self.history = History::new(ReplicationId::random(&mut self.rng));
     }
 
+    #[inline]
     pub fn is_primary(&self) -> bool {
-        self.link.is_none()
+        self.link.is_none() || self.quorum.is_fetching()
+    }
+
+    pub(crate) fn primary_link(&self) -> Option<&Link> {
+        self.link.as_ref().filter(|_| !self.is_primary())
     }
 
     pub fn offset(&self) -> Offset {
@@ -289,17 +318,17 @@ impl Replication {
 
     /// Whom this node follows, if it is a replica.
     pub fn primary(&self) -> Option<&Address> {
-        self.link.as_ref().map(|link| &link.primary)
+        self.primary_link().map(|link| &link.primary)
     }
 
-    /// Whether this is a replica that is receiving its primary's stream.
+    /// Whether this node is receiving a stream: its primary's, or that of the voter that it catches up from.
     pub fn is_linked(&self) -> bool {
         self.link.as_ref().is_some_and(|link| link.state() == LinkState::Up)
     }
 
     /// The link to our primary, if this is a replica.
     pub fn link(&self) -> Option<LinkStatus> {
-        self.link.as_ref().map(Link::status)
+        self.primary_link().map(Link::status)
     }
 
     /// How this node became the primary, if it was promoted.
@@ -317,9 +346,9 @@ impl Replication {
 
     /// Whether the node has data that is fit to serve. A replica stays so while it has lost its primary.
     pub fn is_ready(&self) -> bool {
-        match &self.link {
-            None => !self.closed,
-            Some(link) => self.has_been_current && link.state() != LinkState::Syncing,
+        match self.primary_link() {
+            None => !self.closed && !self.is_electing(),
+            Some(link) => self.has_been_current && link.state() != LinkState::Syncing && self.is_counted(),
         }
     }
 
@@ -386,16 +415,22 @@ impl Replication {
 
     /// Whether the offset must stand still: no write, expiry, eviction or ping.
     pub fn is_frozen(&self) -> bool {
-        self.is_paused() || self.closed
+        self.is_paused() || self.closed || self.is_electing()
     }
 
     pub fn admit_write(&self, now: Duration) -> Admission {
         if self.is_paused() {
             Admission::Hold
         } else if !self.is_primary() {
-            if self.settings.read_only { Admission::Refuse(Refusal::Replica) } else { Admission::Accept }
+            if self.settings.read_only || self.has_group() {
+                Admission::Refuse(Refusal::Replica)
+            } else {
+                Admission::Accept
+            }
         } else if self.closed {
             Admission::Refuse(Refusal::Closed)
+        } else if self.is_electing() {
+            self.admit_access(now)
         } else if self.lease.is_some_and(|until| now >= until) {
             if now < self.lease_expected_by {
                 Admission::Hold

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::allowance::Allowance;
+use crate::durability::Voter;
 use crate::{Address, Offset, Settings, number, printable};
 
 /// Names a replica's connection. The driver chooses it, and never uses one twice.
@@ -45,12 +46,15 @@ pub struct Replica {
     /// When it entered its state, or last acknowledged or took part of a snapshot.
     pub(crate) last_activity: Duration,
     pub(crate) allowance: Allowance,
+    pub(crate) voter: Voter,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReplicaState {
     /// It has sent REPLCONF, and neither SYNC nor PSYNC.
     Introducing,
+    /// Its PSYNC is not answered until it has voted, and this node leads.
+    Voting,
     WaitingForSnapshot,
     /// Its snapshot has started, and no byte of it is sent yet.
     Preparing,
@@ -118,6 +122,7 @@ impl Replica {
             sent: 0,
             last_activity: Duration::ZERO,
             allowance: Allowance::default(),
+            voter: Voter::default(),
         }
     }
 
@@ -143,7 +148,10 @@ impl Replica {
     /// Whether the backlog must keep the stream from `sent` on.
     pub(crate) fn holds_stream(&self) -> bool {
         !self.snapshot_only
-            && !matches!(self.state, ReplicaState::Introducing | ReplicaState::WaitingForSnapshot)
+            && !matches!(
+                self.state,
+                ReplicaState::Introducing | ReplicaState::Voting | ReplicaState::WaitingForSnapshot
+            )
     }
 
     pub(crate) fn enter(&mut self, now: Duration, state: ReplicaState) {
@@ -187,6 +195,7 @@ impl Replica {
             Some(("deployment", id)) => self.deployment = Some(id.to_owned()),
             Some(("priority", priority)) => self.priority = number(priority.as_bytes()),
             Some(("stopping", flag)) => self.stopping = flag == "1",
+            Some((name, value)) => self.voter.learn(name, value),
             _ if capability.eq_ignore_ascii_case("eof") => self.reads_marked_snapshots = true,
             _ if capability.eq_ignore_ascii_case("psync2") => self.learns_new_ids = true,
             _ if capability == "rdb-channel-repl" => self.is_redis_8 = true,

@@ -41,6 +41,8 @@ pub enum SyncError {
     HandingOver,
     #[error("NOMASTERLINK Can't SYNC until peers confirm that none holds more than this restarted primary")]
     Closed,
+    #[error("NOMASTERLINK Can't SYNC until a majority of the shard's copies have voted for this primary")]
+    Electing,
     #[error("NOMASTERLINK This node belongs to deployment '{ours}', not '{theirs}'")]
     OtherDeployment { ours: String, theirs: String },
     #[error("NOMASTERLINK This replica is too old: {0}")]
@@ -69,15 +71,16 @@ impl Replication {
         };
         match pairs {
             [[option, offset], rest @ ..] if option.eq_ignore_ascii_case(b"ack") => {
-                let on_disk = rest.iter().find(|[option, _]| option.eq_ignore_ascii_case(b"fack"));
+                let named = |name: &[u8]| {
+                    number(rest.iter().find(|[option, _]| option.eq_ignore_ascii_case(name))?[1])
+                };
                 if let Some(offset) = number(offset) {
-                    self.replica_acknowledged(
-                        now,
-                        id,
-                        offset,
-                        on_disk.and_then(|[_, offset]| number(offset)),
-                    );
+                    self.replica_acknowledged(now, id, offset, named(b"fack"), named(b"held"));
                 }
+                return ReplconfReply::Silent;
+            }
+            [[b"vote", vote]] if self.replica(id).is_some() => {
+                self.replica_voted(id, vote);
                 return ReplconfReply::Silent;
             }
             [[option, _], ..] if option.eq_ignore_ascii_case(b"getack") => {
@@ -128,10 +131,21 @@ impl Replication {
         if let SyncRequest::Psync { id: stream, failover: true, .. } = request {
             self.accept_promotion(now, stream)?;
         }
-        self.check_can_serve()?;
+        self.check_can_serve(self.downstream.replicas.get(&id))?;
 
-        let mut replica = self.downstream.replicas.remove(&id).unwrap_or_else(|| Replica::new(id, host));
+        let replica = self.downstream.replicas.remove(&id).unwrap_or_else(|| Replica::new(id, host));
         info!("Replica {} asks for synchronization", replica.address);
+        if self.must_vote(&replica) {
+            self.await_vote(now, replica, request);
+        } else {
+            self.attach(now, replica, request);
+        }
+        Ok(())
+    }
+
+    /// Answers a request for data with the stream, or with the promise of a snapshot.
+    pub(crate) fn attach(&mut self, now: Duration, mut replica: Replica, request: SyncRequest) {
+        let id = replica.id;
         replica.legacy = request == SyncRequest::Legacy;
         match self.resume_point(request).filter(|_| !replica.snapshot_only) {
             Some(offset) => {
@@ -160,7 +174,6 @@ impl Replication {
         }
         self.id_is_private = false;
         self.downstream.replicas.insert(id, replica);
-        Ok(())
     }
 
     fn objection_to(&self, replica: &Replica) -> Option<&'static str> {
@@ -178,11 +191,18 @@ impl Replication {
         }
     }
 
-    fn check_can_serve(&self) -> Result<(), SyncError> {
-        match &self.link {
+    fn check_can_serve(&self, replica: Option<&Replica>) -> Result<(), SyncError> {
+        match self.primary_link() {
+            Some(_) if replica.is_some_and(|replica| self.has_voted_for(replica)) => Ok(()),
             Some(_) if self.handover.is_some() => Err(SyncError::HandingOver),
             Some(link) if link.state() != LinkState::Up => Err(SyncError::LinkDown),
             None if self.is_closed() => Err(SyncError::Closed),
+            None if self.is_electing()
+                && self.is_synchronous()
+                && !replica.is_some_and(|replica| self.must_vote(replica)) =>
+            {
+                Err(SyncError::Electing)
+            }
             _ => Ok(()),
         }
     }
@@ -240,12 +260,14 @@ impl Replication {
     /// Reports that a snapshot of the data at the current offset has started for `replicas`.
     pub fn snapshot_started(&mut self, now: Duration, replicas: &[ReplicaId]) {
         for id in replicas {
+            let marker =
+                self.replica(*id).map(|replica| self.marker_word(&replica.voter)).unwrap_or_default();
             let Some(replica) = self.downstream.replicas.get_mut(id) else { continue };
             replica.sent = self.offset;
             replica.enter(now, ReplicaState::Preparing);
             replica.allowance = Allowance::for_full_sync(now);
             if !replica.legacy {
-                let line = format!("+FULLRESYNC {} {}\r\n", self.history.id, self.offset);
+                let line = format!("+FULLRESYNC {} {}{marker}\r\n", self.history.id, self.offset);
                 self.effects.push_back(Effect::SendToReplica(*id, line.into_bytes()));
             }
         }
@@ -289,7 +311,10 @@ impl Replication {
     pub fn refuse_replica(&mut self, id: ReplicaId, reason: &str) {
         let Some(replica) = self.downstream.replicas.get(&id) else { return };
         warn!("Cannot synchronize replica {}: {reason}", replica.address);
-        if matches!(replica.state, ReplicaState::WaitingForSnapshot | ReplicaState::Preparing) {
+        if matches!(
+            replica.state,
+            ReplicaState::Voting | ReplicaState::WaitingForSnapshot | ReplicaState::Preparing
+        ) {
             // Any other error code would make it try again with SYNC.
             self.effects
                 .push_back(Effect::SendToReplica(id, format!("-NOMASTERLINK {reason}\r\n").into_bytes()));

@@ -47,6 +47,32 @@ pub struct Settings {
     pub pacing: bool,
     /// `repl-assume-field-expiry`: whether a Redis replica of unknown version is taken to be 7.4 or later.
     pub assume_field_expiry: bool,
+    /// `durability`.
+    pub durability: Durability,
+    /// `durability-timeout`: how long clients wait for a majority.
+    pub durability_timeout: Duration,
+    /// No directive sets this.
+    pub flaw: Option<Flaw>,
+}
+
+/// When a write is acknowledged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Durability {
+    /// Once the primary has applied it.
+    Async,
+    /// Once a majority of the shard's copies hold it.
+    Sync,
+}
+
+/// A rule of `durability sync` that the simulator leaves out, to show that its checks notice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flaw {
+    /// A candidate leads without catching up from the voter that holds most.
+    AnyLogWins,
+    /// A copy goes back to an earlier leader after it has voted for a later one.
+    NoFence,
+    /// A node that has lost its data keeps its place in the group.
+    WipedCopiesCount,
 }
 
 /// How much unsent stream a replica may hold in memory. Zero turns a limit off.
@@ -81,6 +107,9 @@ impl Default for Settings {
             sync_batch: 0,
             pacing: true,
             assume_field_expiry: false,
+            durability: Durability::Async,
+            durability_timeout: Duration::from_secs(5),
+            flaw: None,
             buffer_limit: BufferLimit {
                 hard: 256 << 20,
                 soft: 64 << 20,

@@ -67,10 +67,11 @@ pub fn await_events(shell: &mut Shell, engine: &mut Engine) {
 /// Sends all that may be sent.
 pub fn send(shell: &mut Shell, engine: &mut Engine) {
     shell.distribute_effects(engine);
+    let clearance = crate::replication::clear_replies(shell, engine);
     shell.links.flush();
     let mut safe = engine.effects.sequence() - 1;
     for_each_part!(P => safe = safe.min(P::safe_sequence(shell)));
-    net::send_replies(shell, engine, safe);
+    net::send_replies(shell, engine, safe, clearance);
 }
 
 fn next_deadline(shell: &Shell, engine: &Engine) -> Duration {

@@ -65,7 +65,7 @@ impl Cluster {
             // It has restarted, and its primary may be about to return with more.
             (None, limit) => limit.is_none() && !self.settings.restart_guard,
         };
-        is_fresh || has_lost_data(primary)
+        is_fresh || has_lost_data(primary) || self.data.in_group
     }
 
     fn reason_to_stand(&self) -> Option<PromotionKind> {

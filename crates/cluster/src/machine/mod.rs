@@ -73,6 +73,8 @@ pub struct Cluster {
     steered: Option<((NodeId, Option<NodeId>), Upstream)>,
     /// Whether replication was last told to pause writes.
     draining: bool,
+    /// Whether replication has yet to be told that its data is another shard's.
+    has_changed_shard: bool,
     /// When the data was last known to be the shard's latest. `None` after a restart, until a primary confirms it.
     fresh_at: Option<Time>,
     /// Since when another primary of this shard has owned slots beside this one.
@@ -133,6 +135,7 @@ impl Cluster {
             upstream: Upstream::None,
             steered: None,
             draining: false,
+            has_changed_shard: false,
             fresh_at: None,
             split_since: None,
             boot: rng.u64(..),

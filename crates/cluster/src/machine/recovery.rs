@@ -96,7 +96,9 @@ impl Cluster {
     }
 
     fn must_ask_shard(&self) -> bool {
-        self.settings.restart_guard && self.recovery.wait.as_ref().is_some_and(|wait| !wait.complete)
+        self.settings.restart_guard
+            && !self.data.in_group
+            && self.recovery.wait.as_ref().is_some_and(|wait| !wait.complete)
     }
 
     fn has_reported(&self, mate: &Node) -> bool {

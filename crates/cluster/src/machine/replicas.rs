@@ -53,6 +53,7 @@ impl Cluster {
         self.abandon_transfers();
         if !stays_in_shard {
             (self.vars.copy, self.fresh_at, self.vars.ledger) = (Lineage::None, None, Ledger::default());
+            self.has_changed_shard = true;
         } else if self.vars.copy == Lineage::Current {
             self.vars.copy = Lineage::Stale;
         }

@@ -50,8 +50,9 @@ impl Cluster {
         let topology = &self.topology;
         if self.view.mine.contains(slot) {
             // A sealed source may still be read, since the target does not serve before the source lets go.
+            // Under `durability sync` it may not: a promoted source can have missed that its predecessor did.
             if self.view.in_transfer.contains(slot)
-                && (access.write || self.vars.ledger.copies.contains(slot))
+                && (access.write || self.data.in_group || self.vars.ledger.copies.contains(slot))
             {
                 return Route::Hold;
             }

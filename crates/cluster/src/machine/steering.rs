@@ -31,6 +31,10 @@ pub(super) struct Data {
     pub linked: Option<Time>,
     /// Whether the pause for a handover is in force, so that `offset` is final.
     pub paused: bool,
+    /// Whether the shard commits by majority, so that whichever member is promoted will catch up.
+    pub in_group: bool,
+    /// Whether this primary may yet find that another member holds more.
+    pub electing: bool,
 }
 
 impl Cluster {
@@ -46,6 +50,16 @@ impl Cluster {
 
     fn steer(&mut self, replication: &mut Replication) {
         let now = self.now;
+        if std::mem::take(&mut self.has_changed_shard) {
+            replication.leave_group();
+        }
+        if self.me().is_primary()
+            && self.me().slots.is_empty()
+            && self.vars.ledger.transfers.is_empty()
+            && self.vars.promotion.is_none()
+        {
+            replication.declare_new_shard();
+        }
         let ids = (self.my_id(), self.me().primary());
         if self.steered.as_ref().is_none_or(|(named, upstream)| (named, upstream) != (&ids, &self.upstream)) {
             self.steered = Some((ids, self.upstream.clone()));
@@ -87,7 +101,9 @@ impl Cluster {
             loading: contents.loading || state == Some(LinkState::Syncing),
             connected: matches!(state, Some(LinkState::Syncing | LinkState::Up)),
             linked: link.filter(|link| link.state == LinkState::Up).and_then(|link| link.last_heard),
-            paused: self.draining,
+            paused: self.draining && replication.is_committed(),
+            in_group: replication.is_synchronous() && replication.has_group(),
+            electing: replication.is_electing() && replication.is_synchronous(),
         }
     }
 
@@ -105,6 +121,14 @@ impl Cluster {
             return false;
         }
         self.check_restored_data();
+        if before.electing
+            && !data.electing
+            && self.me().is_primary()
+            && self.vars.ledger.offset > data.offset
+        {
+            // Catching up has replaced a tail that was never committed, and replicas would wait for its offset.
+            self.edit_ledger(|_| {});
+        }
         let copy = if data.linked.is_some() {
             Lineage::Current
         } else if before.has_history && !data.has_history && !self.me().is_primary() {

@@ -30,6 +30,8 @@ pub(super) struct Transfers {
     exports: BTreeMap<JobId, Option<Time>>,
     /// Imports whose source has told this process that it is sealed.
     confirmed: BTreeSet<JobId>,
+    /// Whether a seal may have ended with its slots moved, which some member may not know yet.
+    has_let_go: bool,
     /// Who waits for a `Clear`.
     askers: BTreeMap<JobId, NodeId>,
     sent: BTreeMap<JobId, (TransferStep, Time)>,
@@ -73,7 +75,7 @@ impl Cluster {
     fn check_peer(&self, slots: &SlotSet, peer: NodeId) -> Result<&Node, Refusal> {
         let node = self.topology.get(peer).ok_or_else(|| Refusal::UnknownNode(peer.to_string()))?;
         let by_key = self.topology.migrating.keys().chain(self.topology.importing.keys()).copied().collect();
-        if !self.me().is_primary() || self.is_recovering() {
+        if !self.me().is_primary() || self.is_recovering() || self.data.electing {
             Err(Refusal::NotServing)
         } else if !node.is_primary() {
             Err(Refusal::TargetNotPrimary)
@@ -222,6 +224,13 @@ impl Cluster {
         self.mates().all(|mate| mate.is_failed() || has_nothing(mate) || self.holds_ledger(mate))
     }
 
+    /// Whether a source may give up its slots. Under `durability sync` even a member that has failed must know of
+    /// that first: promoted later, it would catch up on the data, but not on the ledger.
+    fn may_let_go(&self) -> bool {
+        let is_replaced_primary = |mate: &Node| mate.is_primary() && mate.is_failed();
+        !self.data.in_group || self.mates().all(|mate| self.holds_ledger(mate) || is_replaced_primary(mate))
+    }
+
     /// A member that cannot receive imported keys. Were it promoted later, they would all be lost.
     fn absent_mate(&self) -> Option<&Node> {
         self.mates()
@@ -236,7 +245,7 @@ impl Cluster {
 
     /// A new primary cannot know whether its predecessor claimed what it had staged, so it cannot back out.
     pub(super) fn inherit_transfers(&mut self) {
-        self.transfers = Transfers::default();
+        self.transfers = Transfers { has_let_go: true, ..Transfers::default() };
         self.edit_ledger(|ledger| {
             for transfer in ledger.transfers.iter_mut().filter(|transfer| transfer.part == Part::Staged) {
                 transfer.part = Part::Committed;
@@ -246,6 +255,7 @@ impl Cluster {
 
     /// A restarted primary knows that it never claimed what is merely staged, and may have lost those keys.
     pub(super) fn resume_transfers(&mut self) {
+        self.transfers.has_let_go = true;
         self.edit_ledger(|ledger| ledger.transfers.retain(|transfer| transfer.part != Part::Staged));
     }
 
@@ -309,11 +319,14 @@ impl Cluster {
         if !self.waits_on_ledger() {
             return;
         }
-        let may_act = self.is_ledger_shared() && self.may_raise_epoch();
+        let may_act = self.is_ledger_shared() && self.may_raise_epoch() && !self.data.electing;
         if self.is_ledger_shared() {
             self.transfers.unannounced.clear();
         }
-        let is_clear = |job: &JobId, _: &mut _| may_act && self.vars.ledger.find(*job).is_none();
+        let may_let_go = may_act && self.may_let_go();
+        let may_clear = if self.transfers.has_let_go { may_let_go } else { may_act };
+        self.transfers.has_let_go &= !may_let_go;
+        let is_clear = |job: &JobId, _: &mut _| may_clear && self.vars.ledger.find(*job).is_none();
         for (job, asker) in self.transfers.askers.extract_if(.., is_clear).collect::<Vec<_>>() {
             self.send(asker, Body::Transfer(job, TransferStep::Clear));
         }
@@ -328,7 +341,7 @@ impl Cluster {
                     _ if !self.me().slots.intersects(&transfer.slots) => self.conclude(&transfer),
                     Some(None) => {}
                     Some(Some(ordered)) if self.since(*ordered) < self.timeout() => {
-                        if may_act {
+                        if may_let_go {
                             self.tell_peer_shard(&transfer, TransferStep::Commit);
                         }
                     }
@@ -366,6 +379,7 @@ impl Cluster {
     fn conclude(&mut self, transfer: &Transfer) {
         let Transfer { job, slots, .. } = transfer;
         if transfer.part == Part::Sealed {
+            self.transfers.has_let_go |= self.has_arrived(transfer);
             let outcome =
                 if self.has_arrived(transfer) { Ok(()) } else { Err("the target did not take the slots") };
             return self.end_transfer(*job, outcome);

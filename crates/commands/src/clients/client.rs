@@ -204,6 +204,15 @@ impl Client {
         !self.subscriptions.is_empty()
     }
 
+    /// Whether it can learn of writes without asking. The channels of Sentinels and the operator tell of none.
+    pub fn overhears_writes(&self) -> bool {
+        let is_control =
+            |name: &[u8]| name.starts_with(b"__sentinel__:") || name.starts_with(b"__redoubt__:");
+        self.modes.contains(Modes::MONITOR)
+            || self.tracker.is_some()
+            || !self.subscriptions.names().all(is_control)
+    }
+
     /// Whether and when its connection is to be closed.
     pub fn closing(&self) -> Option<Closing> {
         self.closing

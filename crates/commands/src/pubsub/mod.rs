@@ -42,6 +42,10 @@ impl Subscriptions {
         &self.names[topic as usize]
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &[u8]> {
+        self.names.iter().flatten().map(|name| &**name)
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.bytes == 0

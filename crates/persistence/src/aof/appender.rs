@@ -138,6 +138,12 @@ impl Appender {
         self.queue.iter().map(|step| if let Step::Append(bytes, _) = step { bytes.len() } else { 0 }).sum()
     }
 
+    /// Whether all that was appended is durable, and the file's last word on its position is `position`.
+    pub fn is_synced_at(&self, position: Option<&Position>) -> bool {
+        let is_idle = self.queue.is_empty() && self.desk.as_ref().is_some_and(|desk| !desk.has_unsynced);
+        is_idle && self.annotator.has_stated(position)
+    }
+
     /// Whether the disk is so far behind that writers should wait.
     pub fn is_overwhelmed(&self) -> bool {
         self.queued() > MAX_QUEUED

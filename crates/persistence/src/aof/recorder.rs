@@ -116,6 +116,11 @@ impl Recorder {
         self.appender.as_ref().filter(|_| self.is_recording())?.status().synced.offset
     }
 
+    /// Whether a restart after a power cut would find all that was appended, and the data at `position`.
+    pub fn is_synced_at(&self, position: Option<&Position>) -> bool {
+        self.is_recording() && self.appender.as_ref().is_some_and(|appender| appender.is_synced_at(position))
+    }
+
     /// Queues whole commands, after which the data is at `sequence`, which never decreases, and at
     /// `position`. A new position is recorded even without commands. With a `timestamp` in Unix
     /// seconds, they are annotated with it.

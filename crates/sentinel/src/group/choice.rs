@@ -48,6 +48,7 @@ pub(super) fn successor(
 ) -> Result<Key, Vec<String>> {
     let missing: Vec<String> =
         candidates.iter().filter(|c| c.report.is_none()).map(|c| c.label.clone()).collect();
+    let has_group = candidates.iter().filter_map(|it| it.report).any(|it| it.says(|status| status.in_group));
     let (pool, barred): (Vec<Ranked>, Vec<Ranked>) = candidates
         .iter()
         .filter_map(|candidate| {
@@ -62,7 +63,7 @@ pub(super) fn successor(
             } else {
                 ranked.report.priority != 0
             };
-            is_eligible && !ranked.report.is_leaving()
+            is_eligible && !ranked.report.is_leaving() && (ranked.report.status.is_some() || !has_group)
         });
 
     let fullest = pool.iter().max_by_key(|ranked| {
@@ -71,7 +72,8 @@ pub(super) fn successor(
         (ranked.holding, preference, Reverse(tie_break(ranked.candidate, ranked.report)))
     });
     let Some(fullest) = fullest else { return Err(missing) };
-    if !force {
+    // Under `durability sync` the copies themselves see to it that the winner holds every write.
+    if !force && !has_group {
         if !missing.is_empty() && !pool.iter().any(|ranked| ranked.is_current) {
             return Err(missing);
         }

@@ -174,6 +174,15 @@ impl Group {
     }
 
     fn parallel_syncs(&self) -> usize {
+        // A primary under `durability sync` lets no replica finish before a majority has come.
+        if self
+            .servers
+            .values()
+            .filter_map(Server::report)
+            .any(|report| report.says(|status| status.in_group))
+        {
+            return self.servers.len();
+        }
         self.settings.parallel_syncs.unwrap_or(if self.managed { self.servers.len() } else { 1 })
     }
 

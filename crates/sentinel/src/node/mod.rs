@@ -142,6 +142,8 @@ impl Supervision {
             replication.detach(now);
         } else if is_supervised {
             replication.close();
+        } else if replication.is_primary() {
+            replication.declare_new_shard();
         }
         Self {
             settings,

@@ -119,6 +119,9 @@ impl Supervision {
         replication.promote(now, if is_handover { PromotionKind::Handover } else { PromotionKind::Failover });
         replication.abort_handover(now);
         replication.open(now);
+        if change.reason == Some(Reason::Bootstrap) {
+            replication.declare_new_shard();
+        }
         self.expected = None;
         self.observe_role(now, replication);
         self.take_office(now, epoch, change, replication);

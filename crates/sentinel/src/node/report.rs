@@ -84,6 +84,7 @@ impl Supervision {
             wants_handover: self.awaits_handover,
             handing_over: replication.handover_state() != HandoverState::None,
             detached: self.detached,
+            in_group: replication.is_synchronous() && replication.has_group(),
         };
         let upstream = replication.link().map(|link| Upstream {
             up: link.state == LinkState::Up,

@@ -111,6 +111,8 @@ pub(crate) struct Status {
     pub handing_over: bool,
     /// It is a replica that will not connect until told whom to follow.
     pub detached: bool,
+    /// It is under `durability sync` and knows its group, so whichever server is promoted will catch up.
+    pub in_group: bool,
 }
 
 impl Request {
@@ -235,6 +237,7 @@ impl Status {
         fields.put("wants-handover", self.wants_handover);
         fields.put("handing-over", self.handing_over);
         fields.put("detached", self.detached);
+        fields.put_some("in-group", self.in_group.then_some(true));
     }
 
     pub(super) fn read(fields: &Fields) -> Result<Self, Malformed> {
@@ -255,6 +258,7 @@ impl Status {
             wants_handover: fields.get("wants-handover")?,
             handing_over: fields.get("handing-over")?,
             detached: fields.get("detached")?,
+            in_group: fields.get("in-group").unwrap_or(false),
         })
     }
 }

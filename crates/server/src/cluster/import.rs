@@ -103,8 +103,9 @@ pub fn apply_chunks(shell: &mut Shell, engine: &mut Engine) {
     while let Some(node) =
         shell.cluster.node.as_mut().filter(|node| !node.imports.is_empty() && !engine.is_paused())
     {
-        let is_due =
-            |job: &JobId, import: &mut Import| import.owes_answer && node.machine.admits_import(*job);
+        let is_due = |job: &JobId, import: &mut Import| {
+            import.owes_answer && node.machine.admits_import(*job) && !engine.status.is_frozen
+        };
         let Some((job, mut import)) = node.imports.extract_if(.., is_due).next() else { return };
         let outcome = import.apply(shell, engine);
 

@@ -100,6 +100,20 @@ impl Connections {
         Some(connection.client)
     }
 
+    /// Makes the reply to the command that `client` is about to run wait for `ticket`.
+    #[inline]
+    pub fn hold_for(&mut self, client: ClientId, ticket: redoubt_replication::Ticket) {
+        if let Some(connection) = self.get(client) {
+            connection.gate.majority.expose(ticket);
+        }
+    }
+
+    /// Whether any of the client's output waits for a majority.
+    #[inline]
+    pub fn awaits_majority(&mut self, client: ClientId) -> bool {
+        self.get(client).is_some_and(|connection| connection.gate.majority.is_holding())
+    }
+
     /// Whether any connection is waiting for its turn.
     pub fn have_work(&self) -> bool {
         !self.queue.is_empty()

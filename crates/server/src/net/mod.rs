@@ -6,6 +6,7 @@ mod connections;
 mod input;
 mod links;
 mod listeners;
+mod majority_gate;
 mod poller;
 mod replies;
 mod requests;

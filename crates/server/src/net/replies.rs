@@ -3,7 +3,9 @@
 use std::collections::VecDeque;
 
 use redoubt_commands::{Client, ClientId, Closing, Engine};
+use redoubt_replication::Clearance;
 
+use super::majority_gate::MajorityGate;
 use crate::part::{Part, for_each_part};
 use crate::shell::Shell;
 
@@ -22,23 +24,26 @@ pub(super) struct Gate {
     /// How much output there was at the last look.
     seen: u64,
     is_listed: bool,
+    pub majority: MajorityGate,
 }
 
 impl Gate {
     /// How much of the client's unsent output may go, now that batches up to `safe` are safe.
     #[inline]
-    fn allowance(&mut self, client: &Client, safe: u64) -> usize {
+    fn allowance(&mut self, client: &Client, safe: u64, clearance: Clearance) -> usize {
         while self.barriers.pop_front_if(|&mut (sequence, _)| sequence <= safe).is_some() {}
         if client.last_write > self.barriers.back().map_or(safe, |&(sequence, _)| sequence) {
             self.barriers.push_back((client.last_write, self.seen));
         }
-        self.seen = self.sent + client.unsent().len() as u64;
-        (self.barriers.front().map_or(self.seen, |&(_, before)| before) - self.sent) as usize
+        let fresh = self.seen..self.sent + client.unsent().len() as u64;
+        self.seen = fresh.end;
+        let limit = self.majority.limit(client, fresh, clearance);
+        (self.barriers.front().map_or(limit, |&(_, before)| before.min(limit)) - self.sent) as usize
     }
 }
 
-/// Sends what clients have been given, as far as it acknowledges no batch after `safe`.
-pub fn send_replies(shell: &mut Shell, engine: &mut Engine, safe: u64) {
+/// Sends what clients have been given, as far as it acknowledges no batch after `safe` and has `clearance`.
+pub fn send_replies(shell: &mut Shell, engine: &mut Engine, safe: u64, clearance: Clearance) {
     let mut clients = std::mem::take(&mut shell.connections.held);
     for &id in &clients {
         if let Some(connection) = shell.connections.get(id) {
@@ -46,13 +51,13 @@ pub fn send_replies(shell: &mut Shell, engine: &mut Engine, safe: u64) {
         }
     }
     engine.clients.take_flagged(&mut clients);
-    clients.retain(|&id| send(shell, engine, id, safe));
+    clients.retain(|&id| send(shell, engine, id, safe, clearance));
     shell.connections.held = clients;
 }
 
 /// Says whether the client is to be listed as held.
 #[inline]
-fn send(shell: &mut Shell, engine: &mut Engine, id: ClientId, safe: u64) -> bool {
+fn send(shell: &mut Shell, engine: &mut Engine, id: ClientId, safe: u64, clearance: Clearance) -> bool {
     let Some(client) = engine.clients.get_mut(id) else { return false };
     let Some(connection) = shell.connections.get(id) else {
         // One without a socket belongs to a part, which must not hear of its end while a script runs.
@@ -65,7 +70,7 @@ fn send(shell: &mut Shell, engine: &mut Engine, id: ClientId, safe: u64) -> bool
         return false;
     }
     let mut is_over = client.closing() == Some(Closing::Now);
-    let allowance = connection.gate.allowance(client, safe);
+    let allowance = connection.gate.allowance(client, safe, clearance);
     if (allowance > 0 || connection.socket.is_buffering()) && !is_over {
         match connection.write(|socket| socket.write(&client.unsent()[..allowance])) {
             Ok(written) => {
@@ -80,6 +85,7 @@ fn send(shell: &mut Shell, engine: &mut Engine, id: ClientId, safe: u64) -> bool
             Err(_) => is_over = true,
         }
     }
+    is_over |= connection.gate.majority.is_abandoned();
     let client = &engine.clients[id];
     if is_over
         || (client.closing().is_some() && client.unsent().is_empty() && !connection.socket.is_buffering())
@@ -91,7 +97,8 @@ fn send(shell: &mut Shell, engine: &mut Engine, id: ClientId, safe: u64) -> bool
         engine.clients[id].release_output();
     }
     engine.clients.account(id);
-    !connection.gate.barriers.is_empty() && !std::mem::replace(&mut connection.gate.is_listed, true)
+    let is_held = !connection.gate.barriers.is_empty() || connection.gate.majority.is_holding();
+    is_held && !std::mem::replace(&mut connection.gate.is_listed, true)
 }
 
 fn close(shell: &mut Shell, engine: &mut Engine, id: ClientId) {

@@ -80,6 +80,18 @@ impl Persistence {
         self.persister.aof.is_recording() && self.persister.aof.synced_sequence() >= sequence
     }
 
+    /// What a restart after a power cut would find.
+    pub fn disk(&self) -> redoubt_replication::Disk {
+        let aof = &self.persister.aof;
+        match aof.is_on() {
+            true => redoubt_replication::Disk::Present {
+                synced: aof.synced_offset(),
+                has_record: aof.is_synced_at(self.position.as_ref()),
+            },
+            false => redoubt_replication::Disk::Absent,
+        }
+    }
+
     /// Syncs the AOF soon, whatever `appendfsync` says.
     pub fn request_sync(&mut self) {
         self.persister.aof.request_sync();
@@ -204,7 +216,12 @@ fn start_by(
     engine: &mut Engine,
     task: Task,
 ) -> io::Result<()> {
-    at_this_moment(shell, engine, |persister, moment| starter(persister, task, moment))?;
+    at_this_moment(shell, engine, |persister, mut moment| {
+        if task == Task::Save {
+            moment.header.forget_extra();
+        }
+        starter(persister, task, moment)
+    })?;
     if task == Task::Rewrite {
         engine.effects.forget_selection();
     }
@@ -212,7 +229,10 @@ fn start_by(
 }
 
 fn save(shell: &mut Shell, engine: &mut Engine) -> io::Result<()> {
-    at_this_moment(shell, engine, |persister, moment| persister.rdb.save(moment))
+    at_this_moment(shell, engine, |persister, mut moment| {
+        moment.header.forget_extra();
+        persister.rdb.save(moment)
+    })
 }
 
 impl Part for Persistence {

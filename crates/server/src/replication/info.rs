@@ -16,7 +16,9 @@ impl Replication {
                     lines += &format!("slave_read_repl_offset:{}", machine.offset() + unapplied as u64);
                 }
             }
-            Section::Redoubt if !engine.config.sources.sentinel_mode => machine.write_own_info(&mut lines),
+            Section::Redoubt if !engine.config.sources.sentinel_mode => {
+                machine.write_own_info(engine.clock.uptime(), &mut lines)
+            }
             Section::Stats => {
                 let statistics = machine.statistics();
                 fields.add("sync_full", statistics.full_syncs);

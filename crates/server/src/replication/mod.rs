@@ -5,6 +5,7 @@
 
 mod admission;
 mod commands;
+mod durability;
 mod info;
 mod outlet;
 mod settings;
@@ -24,6 +25,7 @@ use redoubt_config::{Config, Endpoint};
 use redoubt_persistence::Position;
 use redoubt_replication::{Address, Effect, Event, ReplicaId, Replication as Machine, ReplicationId};
 
+pub use self::durability::clear_replies;
 use crate::jobs::Jobs;
 use crate::net::Links;
 use crate::part::{Part, for_each_part};
@@ -47,6 +49,7 @@ pub struct Replication {
     changes_at_demotion: Option<u64>,
     /// Whether a command has been held since the last release.
     holds_clients: bool,
+    access: durability::Access,
     drain: stopping::Drain,
     /// Replicated commands that returned an error.
     failed_commands: u64,
@@ -74,6 +77,7 @@ impl Replication {
             has_started: false,
             changes_at_demotion: None,
             holds_clients: false,
+            access: durability::Access::default(),
             drain: stopping::Drain::default(),
             failed_commands: 0,
             next_tick: Duration::ZERO,
@@ -95,6 +99,10 @@ impl Replication {
             }
         }
         engine.status.is_frozen = self.machine.is_frozen();
+        if self.machine.wants_writes() && !engine.effects.consumers.contains(Targets::REPLICAS) {
+            // A candidate may have applied another copy's stream, which selects databases of its own.
+            engine.effects.forget_selection();
+        }
         engine.effects.consumers.set(Targets::REPLICAS, self.machine.wants_writes());
         self.record_primary(&mut engine.config);
     }
@@ -117,7 +125,7 @@ impl Replication {
     }
 
     /// Writes where the data stands into `stated`, reusing its memory.
-    fn state_position(&self, stated: &mut Option<Position>) {
+    fn state_position(&mut self, stated: &mut Option<Position>) {
         let Some(position) = self.machine.position() else { return *stated = None };
         let stated = stated.get_or_insert_with(|| Position {
             id: String::new(),
@@ -129,6 +137,10 @@ impl Replication {
             stated.id = position.id.to_string();
         }
         (stated.offset, stated.db) = (position.offset, self.stream_db);
+        let record = self.machine.record();
+        if stated.extra != record {
+            record.clone_into(&mut stated.extra);
+        }
     }
 
     /// Whether a snapshot for replicas is being made.
@@ -178,8 +190,11 @@ fn carry_out_effects(shell: &mut Shell, engine: &mut Engine) {
 }
 
 impl Part for Replication {
-    const FAMILIES: &'static [Family] =
-        &[(Group::Server, commands::COMMANDS), (Group::Generic, wait::COMMANDS)];
+    const FAMILIES: &'static [Family] = &[
+        (Group::Server, commands::COMMANDS),
+        (Group::Server, durability::COMMANDS),
+        (Group::Generic, wait::COMMANDS),
+    ];
 
     fn loaded(shell: &mut Shell, engine: &mut Engine, stated: Option<&Position>) {
         let part = &mut shell.replication;
@@ -189,6 +204,9 @@ impl Part for Replication {
         {
             part.machine.restore(redoubt_replication::Position { id, offset: stated.offset });
             part.stream_db = stated.db;
+            if engine.config.appendonly {
+                part.machine.restore_record(&stated.extra);
+            }
         }
         if let Some(Endpoint { host, port }) = &engine.config.replicaof {
             part.machine.follow(engine.clock.uptime(), Address::new(host, *port));
@@ -219,12 +237,15 @@ impl Part for Replication {
         part.machine.set_field_expiry(engine.keyspace.has_field_expiry());
         part.machine.set_synced_to_disk(now, shell.persistence.synced_offset());
         part.waiters.review(&mut part.machine, &shell.persistence, engine);
+        durability::advance(shell, engine);
         carry_out_effects(shell, engine);
         upstream::advance(shell, engine);
         transfer::advance(shell, engine);
         carry_out_effects(shell, engine);
-        outlet::write_all(shell, engine);
-
+        // A leader sends the stream once it has sealed the turn's replies.
+        if !shell.replication.machine.is_leading() {
+            outlet::write_all(shell, engine);
+        }
         let part = &mut shell.replication;
         part.release_held(engine);
         part.state_position(&mut shell.persistence.position);
@@ -254,10 +275,12 @@ impl Part for Replication {
 
     #[inline]
     fn admit(shell: &mut Shell, engine: &mut Engine, request: &Request<'_>) -> Admission {
-        shell.replication.decide(engine, request)
+        shell.replication.decide(engine, request)?;
+        durability::admit(shell, engine, request)
     }
 
-    fn apply_config(shell: &mut Shell, engine: &mut Engine, _: &Config) -> Result<(), ConfigRefusal> {
+    fn apply_config(shell: &mut Shell, engine: &mut Engine, old: &Config) -> Result<(), ConfigRefusal> {
+        durability::check_config(shell, &engine.config, old)?;
         shell.replication.machine.configure(settings::of(&engine.config));
         Ok(())
     }

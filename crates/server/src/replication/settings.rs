@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use redoubt_config::{Config, SystemUser};
-use redoubt_replication::{BufferLimit, Settings};
+use redoubt_replication::{BufferLimit, Durability, Settings};
 
 pub(super) fn of(config: &Config) -> Settings {
     let given = |text: &String| (!text.is_empty()).then(|| text.clone());
@@ -42,5 +42,11 @@ pub(super) fn of(config: &Config) -> Settings {
         },
         pacing: config.repl_sync_pacing,
         assume_field_expiry: config.repl_assume_field_expiry,
+        durability: match config.durability {
+            redoubt_config::Durability::Async => Durability::Async,
+            redoubt_config::Durability::Sync => Durability::Sync,
+        },
+        durability_timeout: Duration::from_millis(config.durability_timeout),
+        flaw: None,
     }
 }

@@ -33,7 +33,11 @@ pub(super) fn await_replicas(shell: &mut Shell, engine: &mut Engine, shutdown: S
 
     let machine = &shell.replication.machine;
     let lagging: Vec<_> = machine.lagging_replicas().collect();
-    if may_wait && machine.is_primary() && !lagging.is_empty() {
+    let is_needed = match machine.is_primary() {
+        true => !lagging.is_empty() || !machine.is_committed(),
+        false => machine.awaits_release(),
+    };
+    if may_wait && is_needed {
         return Stop::NotYet;
     }
     for replica in &lagging {

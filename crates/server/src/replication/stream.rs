@@ -90,7 +90,7 @@ impl Applier {
     ) -> Result<(), String> {
         // GETACK is the only REPLCONF that a primary sends.
         let asks_for_ack = words.first().is_some_and(|name| parse::is(name, "replconf"));
-        if !words.is_empty() && !asks_for_ack {
+        if !words.is_empty() && !asks_for_ack && !shell.replication.machine.take_marker(words) {
             let args = Args::parsed(words, &cursor.input[cursor.given..end]);
             engine
                 .apply(shell, self.client, &args)

@@ -69,6 +69,7 @@ impl Transfer {
         shell.distribute_effects(engine);
         let mut header = persistence::header(engine);
         shell.replication.state_position(&mut header.position);
+        header.forget_extra();
         header.options.dialect = match request.family {
             Family::Redis => Dialect::Redis,
             Family::Valkey => Dialect::Valkey,

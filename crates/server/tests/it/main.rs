@@ -4,6 +4,7 @@ mod catalog;
 mod cluster;
 mod configuration;
 mod differential;
+mod durability;
 mod external;
 mod ingest;
 mod ipv6;
