@@ -7,6 +7,8 @@
 #[cfg(test)]
 mod cluster;
 mod data_node;
+#[cfg(test)]
+mod durability;
 mod kernel;
 #[cfg(test)]
 mod replication;

@@ -82,12 +82,12 @@ impl Fleet {
     }
 
     /// A few faults, of which at most one destroys a copy of the data.
-    fn suffer_round(&mut self) {
+    pub(super) fn suffer_round(&mut self) {
         let mut may_destroy = true;
         for _ in 0..self.sim.rng().u8(1..5) {
             self.plan_something();
             self.run_a_while();
-            if self.sim.rng().bool() && (may_destroy || self.shape.storage == Storage::Aof) {
+            if self.sim.rng().bool() && (may_destroy || self.shape.storage != Storage::Memory) {
                 self.end_process(std::mem::take(&mut may_destroy));
             } else {
                 self.disturb_network();

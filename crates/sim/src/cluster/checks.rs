@@ -96,6 +96,7 @@ impl Fleet {
                 (!cluster.is_ready(now) || !cluster.is_up(now), "is not ready"),
                 (replication.link().is_some_and(|link| link.state.name() != "connected"), "is not in sync"),
                 (replication.is_paused(), "is paused"),
+                (!self.keeps_its_promise(host), "does not count toward a majority"),
                 (cluster.voters() != first.voters() || !cluster.are_voters_settled(), "is changing voters"),
                 (
                     server.supervisor.mover.migrations.is_busy() || cluster.is_changing_owners(),

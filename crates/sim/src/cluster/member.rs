@@ -71,7 +71,7 @@ impl Member {
 
     fn sweep(&mut self, node: &mut DataNode, io: &mut Io) {
         let leftovers = self.cluster.leftovers();
-        if !leftovers.is_empty() && !node.replication.is_paused() {
+        if !leftovers.is_empty() && !node.replication.is_paused() && !node.replication.is_electing() {
             delete(node, io, &leftovers);
             self.supervise(node, io);
             self.cluster.on_swept(io.now(), &leftovers);
@@ -140,14 +140,17 @@ impl Supervisor for Member {
         if let Some(verdict) = self.mover.command(&mut self.cluster, node, io, client, words) {
             return verdict;
         }
-        let [b"SET", key, _] = words else { return Verdict::Pass };
-        let slot = slot_of(key);
-        match self.route(slot) {
+        let ([b"SET", key, _] | [b"GET", key]) = words else { return Verdict::Pass };
+        let (slot, write) = (slot_of(key), words[0] == b"SET");
+        match self.cluster.route(slot, Access { write, ..Access::default() }) {
             Route::Moved(owner) => Verdict::Reply(
                 format!("-MOVED {slot} {}:{}\r\n", owner.address.ip, owner.address.port).into(),
             ),
             Route::Hold => Verdict::Hold,
-            _ if !self.accepts(io.now(), slot) => Verdict::Reply(b"-CLUSTERDOWN\r\n".into()),
+            route if !self.cluster.is_up(io.now()) || !matches!(route, Route::Here) => {
+                Verdict::Reply(b"-CLUSTERDOWN\r\n".into())
+            }
+            _ if !write => Verdict::Pass,
             _ if node.replication.is_paused() => Verdict::Hold,
             _ => {
                 self.mover.migrations.record(slot, &command_bytes(words));

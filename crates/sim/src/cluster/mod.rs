@@ -6,6 +6,7 @@ mod member;
 mod mover;
 mod scale;
 mod scenarios;
+mod synchronous;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -13,8 +14,11 @@ use std::time::Duration;
 use redoubt_cluster::migration::Phase;
 use redoubt_cluster::{Address, Cluster, Node, NodeId, Settings, Slot, SlotSet};
 
+use redoubt_replication::Durability;
+
 use crate::{DATA_PORT, DataNode, HostId, Server, Sim, Storage, Time, Writer};
 use member::{BUS_PORT, Member};
+pub use synchronous::run_synchronous;
 
 const SECOND: Duration = Duration::from_secs(1);
 const NODE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -25,13 +29,14 @@ struct Shape {
     shards: usize,
     followers: usize,
     storage: Storage,
+    durability: Durability,
     /// Changes the settings of every node.
     adjust: fn(&mut Settings),
 }
 
 impl Shape {
     fn new(shards: usize, followers: usize) -> Self {
-        Self { shards, followers, storage: Storage::Memory, adjust: |_| {} }
+        Self { shards, followers, storage: Storage::Memory, durability: Durability::Async, adjust: |_| {} }
     }
 
     /// Host `n` belongs to shard `n % shards`, and the copies of a shard are on different machines of three.
@@ -93,7 +98,10 @@ impl Fleet {
             settings.node_timeout = NODE_TIMEOUT;
             (settings.require_full_coverage, settings.allow_replica_migration) = (false, false);
             (shape.adjust)(&mut settings);
-            let node = DataNode::boot(io, redoubt_replication::Settings::default(), shape.storage);
+            let member = Some(settings.member_name.to_string());
+            let replication =
+                redoubt_replication::Settings { member, durability: shape.durability, ..Default::default() };
+            let node = DataNode::boot(io, replication, shape.storage);
             let member = Member::boot(io, settings, shape.storage);
             Server::new(io, node, member)
         });

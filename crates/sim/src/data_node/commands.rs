@@ -16,6 +16,10 @@ impl DataNode {
         match words {
             [b"PING"] => reply.simple("PONG"),
             [b"GET", _] if self.replication.is_closed() => reply.error(Refusal::Closed.to_string()),
+            // A client that wants the promise of `durability sync` reads from a primary only.
+            [b"GET", _] if self.replication.is_synchronous() && !self.replication.is_primary() => {
+                reply.error(Refusal::Replica.to_string())
+            }
             [b"GET", key] => reply.optional_bulk(self.data.get(key)),
             [b"SET", _, _] => match self.replication.admit_write(now) {
                 Admission::Hold => return Verdict::Hold,
@@ -80,7 +84,7 @@ impl DataNode {
     pub(super) fn info(&self, io: &Io) -> String {
         let mut text = format!("run_id:{}\r\ntcp_port:{DATA_PORT}\r\n", self.run_id);
         self.replication.write_info(io.now(), &mut text);
-        self.replication.write_own_info(&mut text);
+        self.replication.write_own_info(io.now(), &mut text);
         text
     }
 }

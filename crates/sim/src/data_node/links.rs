@@ -58,6 +58,7 @@ impl DataNode {
     fn apply_stream(&mut self, io: &mut Io, input: &[u8]) -> usize {
         let Some((words, length)) = next_command(input) else { return 0 };
         self.apply(io, &words);
+        self.replication.take_marker(&words);
         self.replication.applied(io.now(), &input[..length]);
         match words[..] {
             [b"REPLCONF", b"GETACK", _] => self.replication.acknowledge(io.now()),
@@ -78,6 +79,11 @@ impl DataNode {
                 }
                 Effect::SendToPrimary(bytes) => {
                     if let Some(upstream) = &self.upstream {
+                        let is_unanswered =
+                            |(words, _): (Vec<&[u8]>, _)| matches!(words[..], [_, b"ACK" | b"vote", ..]);
+                        if io.duplicates() && next_command(&bytes).is_some_and(is_unanswered) {
+                            io.send(upstream.link, bytes.clone());
+                        }
                         io.send(upstream.link, bytes);
                     }
                 }

@@ -2,13 +2,15 @@
 
 mod commands;
 mod data;
+mod disk;
+mod gate;
 mod links;
 mod server;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 
-use redoubt_replication::{Address, Position, Replication, ReplicationId, Settings};
+use redoubt_replication::{Address, Position, Replication, ReplicationId, Settings, Ticket};
 use redoubt_resp::{OwnedArgs, Parsed, RequestLimits, RequestParser, command_bytes};
 
 pub use data::Data;
@@ -25,6 +27,8 @@ pub enum Storage {
     Memory,
     /// Every write, as with `appendfsync always`.
     Aof,
+    /// What had been synced, and perhaps some of the rest.
+    TrailingAof,
 }
 
 /// The part of a simulated server that holds and replicates data.
@@ -32,6 +36,7 @@ pub struct DataNode {
     pub replication: Replication,
     pub data: Data,
     storage: Storage,
+    syncs: disk::Syncs,
     run_id: String,
     clients: BTreeMap<LinkId, Client>,
     upstream: Option<links::Upstream>,
@@ -42,12 +47,15 @@ struct Client {
     input: Vec<u8>,
     channels: BTreeSet<Vec<u8>>,
     transaction: Option<Vec<OwnedArgs>>,
+    /// The replies that wait for a majority.
+    held: VecDeque<(Ticket, Vec<u8>)>,
 }
 
 #[derive(Clone, Default)]
 struct AofFile {
     data: Data,
     position: Option<Position>,
+    record: String,
 }
 
 /// The `replicaof` line of the configuration file.
@@ -59,15 +67,24 @@ impl DataNode {
     pub fn boot(io: &mut Io, settings: Settings, storage: Storage) -> Self {
         io.listen(DATA_PORT);
         let mut replication = Replication::new(settings, io.rng().u64(..));
-        let AofFile { data, position } = io.load().unwrap_or_default();
+        let AofFile { data, position, record } = io.load().unwrap_or_default();
         if let Some(position) = position {
             replication.restore(position);
+            replication.restore_record(&record);
         }
         if let Some(ConfigFile(Some(primary))) = io.load() {
             replication.follow(io.now(), primary);
         }
         let run_id = ReplicationId::random(io.rng()).to_string();
-        Self { replication, data, storage, run_id, clients: BTreeMap::new(), upstream: None }
+        Self {
+            replication,
+            data,
+            storage,
+            syncs: disk::Syncs::default(),
+            run_id,
+            clients: BTreeMap::new(),
+            upstream: None,
+        }
     }
 
     /// Differs at every start.
@@ -92,8 +109,9 @@ impl DataNode {
     /// Replaces all the data, on disk too.
     pub fn install(&mut self, io: &mut Io, data: Data) {
         if self.storage == Storage::Aof {
-            io.store(AofFile { data: data.clone(), position: None });
+            io.store(AofFile { data: data.clone(), ..AofFile::default() });
         }
+        self.syncs.generation += 1;
         self.data = data;
     }
 

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
-use redoubt_replication::Event;
+use redoubt_replication::{Admission, Event};
 use redoubt_resp::{OwnedArgs, Reply};
 
+use super::disk::AOF_TOKEN;
+use super::gate::touches_data;
 use super::links::replica_id;
 use super::{Client, DATA_PORT, DataNode, next_command};
 use crate::{Input, Io, LinkId, Process, Time};
@@ -75,7 +77,13 @@ impl<S: Supervisor> Server<S> {
     fn consult_supervisor(&mut self, io: &mut Io) {
         self.carry_out_effects(io);
         self.supervisor.settle(&mut self.node, io);
+        let standing = |node: &DataNode| (node.replication.is_electing(), node.replication.is_committed());
+        let (before, disk) = (standing(&self.node), self.node.sync_disk(io));
+        self.node.replication.advance_durability(io.now(), disk);
         self.carry_out_effects(io);
+        if standing(&self.node) != before {
+            self.consult_supervisor(io);
+        }
     }
 
     fn settle(&mut self, io: &mut Io) {
@@ -95,6 +103,8 @@ impl<S: Supervisor> Server<S> {
             }
             self.carry_out_effects(io);
         }
+        self.node.clear_replies(io);
+        self.node.sync_disk(io);
         self.node.send_stream(io);
     }
 
@@ -111,9 +121,10 @@ impl<S: Supervisor> Server<S> {
         let name = words.first().map(|name| name.to_ascii_uppercase());
         let command: OwnedArgs = name.as_deref().into_iter().chain(words.into_iter().skip(1)).collect();
         self.node.replication.replica_showed_life(io.now(), replica_id(link));
+        let is_data = touches_data(&command.words());
         match self.dispatch(io, link, command) {
             Verdict::Hold => return false,
-            Verdict::Reply(bytes) => io.send(link, bytes),
+            Verdict::Reply(bytes) => self.node.answer(io, link, is_data && !bytes.starts_with(b"-"), bytes),
             Verdict::Pass | Verdict::Taken => {}
         }
         if let Some(client) = self.node.clients.get_mut(&link) {
@@ -150,6 +161,13 @@ impl<S: Supervisor> Server<S> {
     }
 
     fn run(&mut self, io: &mut Io, link: LinkId, words: &[&[u8]]) -> Verdict {
+        if self.node.replication.is_synchronous() && touches_data(words) {
+            match self.node.replication.admit_access(io.now()) {
+                Admission::Accept => {}
+                Admission::Hold => return Verdict::Hold,
+                Admission::Refuse(refusal) => return Verdict::Reply(format!("-{refusal}\r\n").into()),
+            }
+        }
         match self.supervisor.command(&mut self.node, io, link, words) {
             Verdict::Pass if words[0] == b"INFO" => {
                 let (mut text, mut reply) = (self.node.info(io), Reply::default());
@@ -170,11 +188,18 @@ impl<S: Supervisor> Process for Server<S> {
         let is_upstream = node.upstream.as_ref().is_some_and(|upstream| input.link() == Some(upstream.link));
         match (input.link().and_then(|link| node.clients.get_mut(&link)), input) {
             (_, Input::Accepted { link, port: DATA_PORT, from }) => {
-                let client = Client { ip: from, input: Vec::new(), channels: [].into(), transaction: None };
+                let client = Client {
+                    ip: from,
+                    input: Vec::new(),
+                    channels: [].into(),
+                    transaction: None,
+                    held: [].into(),
+                };
                 node.clients.insert(link, client);
             }
             (Some(client), Input::Bytes(_, bytes)) => client.input.extend(bytes),
             (Some(_), Input::Closed(link)) => node.close_client(io, link),
+            (_, Input::Saved(AOF_TOKEN)) => node.on_synced(),
             (_, input) if is_upstream => node.handle_upstream(io, input),
             (_, input) => {
                 if io.now() >= *next_tick {

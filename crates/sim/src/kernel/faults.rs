@@ -151,6 +151,11 @@ impl Sim {
         }
     }
 
+    /// Has one in this many packets, votes and acknowledgements sent twice from now on.
+    pub fn set_duplication(&mut self, one_in: u8) {
+        self.world.network.duplication = one_in;
+    }
+
     /// Sets how long each segment takes from now on.
     pub fn set_latency(&mut self, latency: RangeInclusive<Duration>) {
         self.world.network.latency = latency;

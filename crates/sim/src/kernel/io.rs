@@ -75,7 +75,16 @@ impl<'a> Io<'a> {
 
     /// Sends a packet that arrives whole, in order with the link's bytes.
     pub fn send_message(&mut self, link: LinkId, message: Rc<dyn Any>) {
+        if self.duplicates() {
+            self.world.send(link, Segment::Message(message.clone()));
+        }
         self.world.send(link, Segment::Message(message));
+    }
+
+    /// Whether the message that is about to be sent should be sent twice.
+    pub fn duplicates(&mut self) -> bool {
+        let one_in = self.world.network.duplication;
+        one_in > 0 && self.rng().u8(..one_in) == 0
     }
 
     /// Closes a link or gives up dialling it. No further input mentions it.

@@ -53,6 +53,8 @@ pub(super) struct Network {
     pub blocked: BTreeSet<(HostId, HostId)>,
     pub rejected: BTreeSet<(HostId, HostId)>,
     pub latency: RangeInclusive<Duration>,
+    /// One message in this many is sent twice. Zero for none.
+    pub duplication: u8,
 }
 
 impl Default for Network {
@@ -64,6 +66,7 @@ impl Default for Network {
             stalled: BTreeSet::new(),
             blocked: BTreeSet::new(),
             rejected: BTreeSet::new(),
+            duplication: 0,
             latency: Duration::from_micros(100)..=Duration::from_millis(2),
         }
     }

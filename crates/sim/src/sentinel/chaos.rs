@@ -12,6 +12,7 @@ fn random_deployment(seed: u64) -> Deployment {
         storage: if rng.bool() { Storage::Aof } else { Storage::Memory },
         servers: rng.usize(2..=4),
         sentinels: if rng.u8(..4) == 0 { 5 } else { 3 },
+        durability: redoubt_replication::Durability::Async,
     };
     log::info!("{shape:?}");
     let mut deployment = Deployment::start(seed, shape);
@@ -36,7 +37,7 @@ impl Deployment {
     }
 
     /// Runs for a time that is as likely to end inside a failover as after one.
-    fn run_a_while(&mut self) {
+    pub(super) fn run_a_while(&mut self) {
         let longest = [20, 300, 6000][self.sim.rng().usize(..3)];
         let duration = Duration::from_millis(self.sim.rng().u64(..longest));
         self.run_for(duration);
@@ -64,7 +65,7 @@ impl Deployment {
         self.publish_addresses();
     }
 
-    fn inject_fault(&mut self) {
+    pub(super) fn inject_fault(&mut self) {
         let (host, other) = (self.victim(), self.victim());
         let fault = self.sim.rng().u8(..16);
         log::info!("fault {fault} on {host:?} and {other:?} at {:?}", self.sim.now());
@@ -104,8 +105,13 @@ impl Deployment {
         self.publish_addresses();
     }
 
-    /// Restarts whatever stops, as a kubelet would, until the group has settled.
     fn recover(&mut self) {
+        self.mend();
+        self.settle();
+    }
+
+    /// Lifts every fault, and restarts whatever stops, as a kubelet would.
+    pub(super) fn mend(&mut self) {
         self.sim.heal();
         self.revive();
         let is_stopping =
@@ -114,7 +120,6 @@ impl Deployment {
             self.run_for(Duration::from_millis(500));
             self.revive();
         }
-        self.settle();
     }
 
     /// Disturbs the Sentinels or the links, in a way that gives no cause for a failover.

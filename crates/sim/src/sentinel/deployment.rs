@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use redoubt_replication::{Address, Admission, LinkState, Settings};
+use redoubt_replication::{Address, Admission, Durability, LinkState, Settings};
 use redoubt_resp::Frame;
 use redoubt_sentinel::{Condition, Epoch, Identity, Mode, Options};
 
@@ -33,11 +33,12 @@ pub struct Shape {
     pub storage: Storage,
     pub servers: usize,
     pub sentinels: usize,
+    pub durability: Durability,
 }
 
 impl Shape {
     pub fn small(membership: Membership) -> Self {
-        Self { membership, storage: Storage::Memory, servers: 3, sentinels: 3 }
+        Self { membership, storage: Storage::Memory, servers: 3, sentinels: 3, durability: Durability::Async }
     }
 }
 
@@ -242,8 +243,11 @@ pub fn add_server(sim: &mut Sim, shape: Shape, deployment: &str, mut primary: Op
             Membership::StockServers => (Mode::Never, None),
         };
         let deployment = member.as_ref().map(|_| deployment.clone());
-        let mut node =
-            DataNode::boot(io, Settings { member, deployment, ..Settings::default() }, shape.storage);
+        let mut node = DataNode::boot(
+            io,
+            Settings { member, deployment, durability: shape.durability, ..Settings::default() },
+            shape.storage,
+        );
         if let Some(primary) = primary.take().filter(|_| mode != Mode::Always) {
             node.replication.follow(io.now(), primary);
             node.save_role(io);
