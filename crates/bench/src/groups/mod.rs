@@ -2,6 +2,7 @@
 
 mod cluster;
 mod commands;
+mod durability;
 mod footprint;
 mod full_sync;
 mod memory;
@@ -28,6 +29,7 @@ pub static GROUPS: &[Group] = &[
     persistence::GROUP,
     cluster::GROUP,
     full_sync::GROUP,
+    durability::GROUP,
 ];
 
 /// Trials whose figures share a table.
