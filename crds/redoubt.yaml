@@ -251,8 +251,18 @@ spec:
                   Those about addresses, files, passwords and membership belong to the operator.
                 type: object
                 x-kubernetes-validations:
-                - message: 'remove the directives that the operator sets itself: aclfile, appendonly, bind, cluster-allow-replica-migration, cluster-announce-bus-port, cluster-announce-ip, cluster-announce-port, cluster-config-file, cluster-enabled, cluster-node-timeout, cluster-port, daemonize, dbfilename, deployment-id, dir, external-addresses, external-port, failure-domain, handover-on-sigterm, http-port, ingest-mode, logfile, masterauth, masteruser, member-name, password-file, port, previous-password-file, protected-mode, replica-announce-ip, replica-announce-port, replicaof, requirepass, sentinel-supervised, shutdown-timeout, state-file, system-passwords-dir, users-file'
-                  rule: '["aclfile", "appendonly", "bind", "cluster-allow-replica-migration", "cluster-announce-bus-port", "cluster-announce-ip", "cluster-announce-port", "cluster-config-file", "cluster-enabled", "cluster-node-timeout", "cluster-port", "daemonize", "dbfilename", "deployment-id", "dir", "external-addresses", "external-port", "failure-domain", "handover-on-sigterm", "http-port", "ingest-mode", "logfile", "masterauth", "masteruser", "member-name", "password-file", "port", "previous-password-file", "protected-mode", "replica-announce-ip", "replica-announce-port", "replicaof", "requirepass", "sentinel-supervised", "shutdown-timeout", "state-file", "system-passwords-dir", "users-file"].all(name, !(name in self))'
+                - message: 'remove the directives that the operator sets itself: aclfile, appendonly, bind, cluster-allow-replica-migration, cluster-announce-bus-port, cluster-announce-ip, cluster-announce-port, cluster-config-file, cluster-enabled, cluster-node-timeout, cluster-port, daemonize, dbfilename, deployment-id, dir, durability, external-addresses, external-port, failure-domain, handover-on-sigterm, http-port, ingest-mode, logfile, masterauth, masteruser, member-name, password-file, port, previous-password-file, protected-mode, replica-announce-ip, replica-announce-port, replicaof, requirepass, sentinel-supervised, shutdown-timeout, state-file, system-passwords-dir, users-file'
+                  rule: '["aclfile", "appendonly", "bind", "cluster-allow-replica-migration", "cluster-announce-bus-port", "cluster-announce-ip", "cluster-announce-port", "cluster-config-file", "cluster-enabled", "cluster-node-timeout", "cluster-port", "daemonize", "dbfilename", "deployment-id", "dir", "durability", "external-addresses", "external-port", "failure-domain", "handover-on-sigterm", "http-port", "ingest-mode", "logfile", "masterauth", "masteruser", "member-name", "password-file", "port", "previous-password-file", "protected-mode", "replica-announce-ip", "replica-announce-port", "replicaof", "requirepass", "sentinel-supervised", "shutdown-timeout", "state-file", "system-passwords-dir", "users-file"].all(name, !(name in self))'
+              durability:
+                default: Async
+                description: |-
+                  With `Sync`, a write is acknowledged only once a majority of its shard's copies hold it, so no failover
+                  loses one. That needs three copies. It can be changed at any time, with no restart; the condition `Durable`
+                  says when it is in force.
+                enum:
+                - Async
+                - Sync
+                type: string
               externalAccess:
                 description: |-
                   Gives each pod a Service. Clients that come in through those are sent on to them by redirects and by the
@@ -408,6 +418,8 @@ spec:
               rule: '!has(self.bootstrap) || has(oldSelf.bootstrap)'
             - message: tls cannot be added or removed; create a new resource and copy the data
               rule: has(self.tls) == has(oldSelf.tls)
+            - message: durability Sync needs three copies, so that a majority is left when one fails; set followersPerShard to 2 or more
+              rule: self.durability != 'Sync' || self.followersPerShard >= 2
           status:
             description: What the operator last observed.
             nullable: true
@@ -477,6 +489,7 @@ spec:
                   `Ready`: the spec is fully met. `Available`: all data is being served. `Progressing`: a change is under
                   way. `Degraded`: something is wrong. `FaultTolerant`: it would keep serving without any one node.
                   `BackedUp`: the last backup succeeded.
+                  `Durable`: the promise of `durability: Sync` is in force.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -842,8 +855,18 @@ spec:
                   Those about addresses, files, passwords and membership belong to the operator.
                 type: object
                 x-kubernetes-validations:
-                - message: 'remove the directives that the operator sets itself: aclfile, appendonly, bind, cluster-allow-replica-migration, cluster-announce-bus-port, cluster-announce-ip, cluster-announce-port, cluster-config-file, cluster-enabled, cluster-node-timeout, cluster-port, daemonize, dbfilename, deployment-id, dir, external-addresses, external-port, failure-domain, handover-on-sigterm, http-port, ingest-mode, logfile, masterauth, masteruser, member-name, password-file, port, previous-password-file, protected-mode, replica-announce-ip, replica-announce-port, replicaof, requirepass, sentinel-supervised, shutdown-timeout, state-file, system-passwords-dir, users-file'
-                  rule: '["aclfile", "appendonly", "bind", "cluster-allow-replica-migration", "cluster-announce-bus-port", "cluster-announce-ip", "cluster-announce-port", "cluster-config-file", "cluster-enabled", "cluster-node-timeout", "cluster-port", "daemonize", "dbfilename", "deployment-id", "dir", "external-addresses", "external-port", "failure-domain", "handover-on-sigterm", "http-port", "ingest-mode", "logfile", "masterauth", "masteruser", "member-name", "password-file", "port", "previous-password-file", "protected-mode", "replica-announce-ip", "replica-announce-port", "replicaof", "requirepass", "sentinel-supervised", "shutdown-timeout", "state-file", "system-passwords-dir", "users-file"].all(name, !(name in self))'
+                - message: 'remove the directives that the operator sets itself: aclfile, appendonly, bind, cluster-allow-replica-migration, cluster-announce-bus-port, cluster-announce-ip, cluster-announce-port, cluster-config-file, cluster-enabled, cluster-node-timeout, cluster-port, daemonize, dbfilename, deployment-id, dir, durability, external-addresses, external-port, failure-domain, handover-on-sigterm, http-port, ingest-mode, logfile, masterauth, masteruser, member-name, password-file, port, previous-password-file, protected-mode, replica-announce-ip, replica-announce-port, replicaof, requirepass, sentinel-supervised, shutdown-timeout, state-file, system-passwords-dir, users-file'
+                  rule: '["aclfile", "appendonly", "bind", "cluster-allow-replica-migration", "cluster-announce-bus-port", "cluster-announce-ip", "cluster-announce-port", "cluster-config-file", "cluster-enabled", "cluster-node-timeout", "cluster-port", "daemonize", "dbfilename", "deployment-id", "dir", "durability", "external-addresses", "external-port", "failure-domain", "handover-on-sigterm", "http-port", "ingest-mode", "logfile", "masterauth", "masteruser", "member-name", "password-file", "port", "previous-password-file", "protected-mode", "replica-announce-ip", "replica-announce-port", "replicaof", "requirepass", "sentinel-supervised", "shutdown-timeout", "state-file", "system-passwords-dir", "users-file"].all(name, !(name in self))'
+              durability:
+                default: Async
+                description: |-
+                  With `Sync`, a write is acknowledged only once a majority of its shard's copies hold it, so no failover
+                  loses one. That needs three copies. It can be changed at any time, with no restart; the condition `Durable`
+                  says when it is in force.
+                enum:
+                - Async
+                - Sync
+                type: string
               externalAccess:
                 description: |-
                   Gives each pod a Service. Clients that come in through those are sent on to them by redirects and by the
@@ -1011,6 +1034,8 @@ spec:
               rule: '!has(self.bootstrap) || has(oldSelf.bootstrap)'
             - message: tls cannot be added or removed; create a new resource and copy the data
               rule: has(self.tls) == has(oldSelf.tls)
+            - message: durability Sync needs three copies, so that a majority is left when one fails; set replicas to 3 or more
+              rule: self.durability != 'Sync' || self.replicas >= 3
           status:
             description: What the operator last observed.
             nullable: true
@@ -1080,6 +1105,7 @@ spec:
                   `Ready`: the spec is fully met. `Available`: all data is being served. `Progressing`: a change is under
                   way. `Degraded`: something is wrong. `FaultTolerant`: it would keep serving without any one node.
                   `BackedUp`: the last backup succeeded.
+                  `Durable`: the promise of `durability: Sync` is in force.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:

@@ -12,12 +12,12 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::api::{
-    Backup, Bootstrap, BootstrapStatus, CommonSpec, ExternalAccess, Kind, Phase, RedisClusterSpec,
-    RedisSentinelSpec, Storage, Tls, User,
+    Backup, Bootstrap, BootstrapStatus, CommonSpec, Durability, ExternalAccess, Kind, Phase,
+    RedisClusterSpec, RedisSentinelSpec, Storage, Tls, User,
 };
 use crate::directives::Directives;
 use crate::jobs::Schedule;
-use crate::names::{END_BOOTSTRAP, Group, Names};
+use crate::names::{ACCEPT_LOSS, END_BOOTSTRAP, Group, Names};
 use crate::quantity;
 
 /// The share of the memory limit that data may fill. The rest is for buffers, snapshots and the allocator.
@@ -35,6 +35,9 @@ pub struct Desired {
     pub master_name: String,
     pub failure_timeout: Duration,
     pub storage: Option<Storage>,
+    pub durability: Durability,
+    /// The value of the annotation [`ACCEPT_LOSS`].
+    pub accepted_loss: Option<String>,
     pub password: Password,
     pub users: Vec<User>,
     pub tls: Option<Tls>,
@@ -146,6 +149,8 @@ impl Desired {
             master_name,
             failure_timeout,
             storage: common.storage,
+            durability: common.durability,
+            accepted_loss: resource.annotations().get(ACCEPT_LOSS).cloned(),
             password: match (common.auth.enabled, common.auth.secret_name) {
                 (false, _) => Password::None,
                 (true, None) => Password::Generated(names.with("auth")),
@@ -207,6 +212,9 @@ fn directives(
     if kind == Kind::Cluster {
         defaults.push(("cluster-node-timeout", failure_timeout.as_millis().to_string()));
         defaults.push(("cluster-require-full-coverage", "no".into()));
+    }
+    if spec.durability == Durability::Sync {
+        defaults.push(("durability", "sync".into()));
     }
     let given = spec.config.iter().map(|(name, value)| match value {
         IntOrString::Int(number) => (name.as_str(), number.to_string()),

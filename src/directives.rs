@@ -21,6 +21,7 @@ pub const OWNED: &[&str] = &[
     "dbfilename",
     "deployment-id",
     "dir",
+    "durability",
     "external-addresses",
     "external-port",
     "failure-domain",

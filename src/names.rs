@@ -26,6 +26,9 @@ pub const PROMOTE: &str = "redoubt.dev/promote";
 /// A resource's annotation: `true` gives up on a restore or an import, and serves what has been copied.
 pub const END_BOOTSTRAP: &str = "redoubt.dev/end-bootstrap";
 
+/// A resource's annotation: the occasion on which a person has accepted the loss of acknowledged writes.
+pub const ACCEPT_LOSS: &str = "redoubt.dev/accept-loss";
+
 /// Label keys.
 pub mod label {
     pub const NAME: &str = "app.kubernetes.io/name";

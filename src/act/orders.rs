@@ -52,6 +52,7 @@ fn command(want: &Desired, order: &Order) -> Vec<String> {
         Order::Move { slots, primary, .. } => {
             [words(["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"]), ends(slots), words(["NODE", primary])].concat()
         }
+        Order::AcceptLoss => words(["DURABILITY", "ACCEPT-LOSS"]),
         Order::Succeed => words(["CLUSTER", "FAILOVER"]),
         Order::HandOverTo(heir) => words(["SENTINEL", "FAILOVER", group, "TO", &want.names.pod(*heir)]),
         Order::Roster(roster) => {

@@ -18,6 +18,12 @@ pub struct CommonSpec {
     /// It cannot be added or removed later.
     pub storage: Option<Storage>,
 
+    /// With `Sync`, a write is acknowledged only once a majority of its shard's copies hold it, so no failover
+    /// loses one. That needs three copies. It can be changed at any time, with no restart; the condition `Durable`
+    /// says when it is in force.
+    #[serde(default)]
+    pub durability: Durability,
+
     /// How long a primary may be silent before it is failed over, such as `1500ms` or `5s`.
     /// A crashed process is noticed at once, whatever this says.
     #[serde(default = "default_failure_timeout")]
@@ -105,6 +111,14 @@ pub struct Storage {
     /// name gets the data back. `Delete` deletes them.
     #[serde(default)]
     pub when_deleted: WhenDeleted,
+}
+
+/// When a write is acknowledged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+pub enum Durability {
+    #[default]
+    Async,
+    Sync,
 }
 
 /// The fate of the claims of a deleted resource.

@@ -24,7 +24,7 @@ use serde_json::{Value, json};
 
 pub use backup::{BackupPhase, BackupStatus, RedisBackup, RedisBackupSpec, Source};
 pub use cluster::{RedisCluster, RedisClusterSpec};
-pub use common::{CommonSpec, Storage, WhenDeleted};
+pub use common::{CommonSpec, Durability, Storage, WhenDeleted};
 pub use external::{ExternalAccess, ServiceType};
 pub use reference::reference;
 pub use security::{Auth, ClientAuth, Tls, User};
@@ -108,6 +108,15 @@ fn complete(crd: CustomResourceDefinition) -> Value {
         "rule": "has(self.tls) == has(oldSelf.tls)",
         "message": "tls cannot be added or removed; create a new resource and copy the data",
     }]);
+    let (field, least) = if spec["properties"]["followersPerShard"].is_null() {
+        ("replicas", 3)
+    } else {
+        ("followersPerShard", 2)
+    };
+    spec["x-kubernetes-validations"].as_array_mut().expect("it was just set").push(json!({
+        "rule": format!("self.durability != 'Sync' || self.{field} >= {least}"),
+        "message": format!("durability Sync needs three copies, so that a majority is left when one fails; set {field} to {least} or more"),
+    }));
     let owned = crate::directives::OWNED;
     spec["properties"]["config"]["x-kubernetes-validations"] = json!([{
         "rule": format!("{owned:?}.all(name, !(name in self))"),

@@ -18,6 +18,7 @@ pub struct Status {
     /// `Ready`: the spec is fully met. `Available`: all data is being served. `Progressing`: a change is under
     /// way. `Degraded`: something is wrong. `FaultTolerant`: it would keep serving without any one node.
     /// `BackedUp`: the last backup succeeded.
+    /// `Durable`: the promise of `durability: Sync` is in force.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
 

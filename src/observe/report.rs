@@ -28,7 +28,24 @@ pub struct Report {
     pub is_empty: bool,
     /// The value of `external-addresses`, if it has an external port.
     pub external_addresses: Option<String>,
+    pub agreement: Agreement,
     pub view: View,
+}
+
+/// Where a data node stands under `durability sync`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Agreement {
+    Async,
+    /// It is not yet one of an established group.
+    Forming,
+    Sync,
+    /// A primary that gathers a majority, and serves nothing meanwhile.
+    Electing,
+    /// A primary that has given up expecting one.
+    Waiting {
+        occasion: String,
+        missing: Vec<String>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use redis::{FromRedisValue, Value};
 
-use super::{Cause, Listing, Member, Node, Promotion, Report, Role, Sentinel, View};
+use super::{Agreement, Cause, Listing, Member, Node, Promotion, Report, Role, Sentinel, View};
 use crate::api::Kind;
 use crate::desired::Desired;
 use crate::links::{Link, words};
@@ -57,10 +57,17 @@ pub async fn report(
         View::Node(node) => (role(node.myself.follows.is_some()), node.myself.epoch),
         View::Supervised => (role(info.text("role") == "slave"), info.get("supervision_epoch")?),
     };
+    let agreement = agreement(&info);
+    let unready = match agreement {
+        Agreement::Waiting { .. } => Some("waits for a majority of its shard's copies".into()),
+        Agreement::Async => unready,
+        _ => unready.or((info.text("ready") == "0").then(|| "does not count toward a majority yet".into())),
+    };
     Ok(Report {
         role,
         epoch,
         unready,
+        agreement,
         replicating: info.text("master_link_status") == "up",
         used_memory: info.get("used_memory").unwrap_or(0),
         max_memory: info.get("maxmemory").unwrap_or(0),
@@ -125,6 +132,19 @@ fn node(names: &Names, state: &Fields, members: &str, migrations: &[Fields]) -> 
     let unready = (state.text("redoubt_ready") != "1")
         .then(|| format!("is {}{}", state.text("redoubt_state"), awaited(state.text("redoubt_waiting_for"))));
     Ok((View::Node(Box::new(node)), unready))
+}
+
+fn agreement(info: &Fields) -> Agreement {
+    match info.text("durability_state") {
+        "forming" => Agreement::Forming,
+        "sync" => Agreement::Sync,
+        "electing" => Agreement::Electing,
+        "waiting" => Agreement::Waiting {
+            occasion: info.text("durability_wait_id").into(),
+            missing: info.text("durability_missing").split_terminator(',').map(Into::into).collect(),
+        },
+        _ => Agreement::Async,
+    }
 }
 
 fn role(is_replica: bool) -> Role {

@@ -90,6 +90,12 @@ pub fn after(want: &Desired, seen: &Observed, step: &Step) -> Option<Event> {
                     seat,
                 )
             }
+            (seat, Order::AcceptLoss) => {
+                let occasion = want.accepted_loss.as_ref()?;
+                let message =
+                    format!("{} goes on without a majority ({occasion}), so writes may be lost", seat.group);
+                (Severity::Warning, "LossAccepted", message, seat)
+            }
             (seat, Order::Take(_)) if seen.status.bootstrapped => {
                 let shards = Vec::from_iter(orders.iter().map(|(seat, _)| seat.group.to_string())).join(", ");
                 (

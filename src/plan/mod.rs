@@ -6,6 +6,7 @@
 mod backups;
 mod bootstrap;
 mod claims;
+mod durability;
 pub mod events;
 mod external;
 mod health;
@@ -72,11 +73,13 @@ fn next_step(want: &Desired, seen: &Observed) -> Option<Step> {
         .or_else(|| settings::apply(want, seen))
         .or_else(|| external::maintain(want, seen))
         .or_else(|| passwords::hasten(seen))
+        .or_else(|| durability::await_majority(want, seen))
         .or_else(|| health::await_primaries(want, seen))
         .or_else(|| sharding::rebalance(want, seen))
         .or_else(|| switchover::promote(seen))
         .or_else(|| sizes::shrink(want, seen))
         .or_else(|| health::await_pods(want, seen))
+        .or_else(|| durability::await_promise(want, seen))
         .or_else(|| sizes::clear_away(want, seen))
         .or_else(|| sizes::add_sentinel(want, seen))
         .or_else(|| passwords::hold(seen))
@@ -90,12 +93,13 @@ fn next_step(want: &Desired, seen: &Observed) -> Option<Step> {
 
 /// Makes the servers know each other as they are now.
 fn join(want: &Desired, seen: &Observed) -> Option<Step> {
+    let guard = |step| durability::guard_fresh_start(want, seen, step);
     match want.names.kind {
         Kind::Cluster => membership::meet(seen)
             .or_else(|| membership::write_off(seen))
             .or_else(|| membership::follow(seen))
-            .or_else(|| sharding::assign(want, seen))
+            .or_else(|| sharding::assign(want, seen).map(guard))
             .or_else(|| membership::forget(want, seen)),
-        Kind::Sentinel => roster::publish(want, seen),
+        Kind::Sentinel => roster::publish(want, seen).map(guard),
     }
 }

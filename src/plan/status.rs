@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 
-use super::{Step, backups, bootstrap, events, external, rollout, settings, sharding, sizes};
+use super::{Step, backups, bootstrap, durability, events, external, rollout, settings, sharding, sizes};
 use crate::api::{Kind, ShardStatus, Status};
 use crate::desired::Desired;
 use crate::error::Error;
@@ -39,6 +39,7 @@ pub fn status(want: &Desired, seen: &Observed, step: &Step, failure: Option<&Err
         ("Progressing", verdict(!is_ready && !is_stuck)),
         ("Degraded", verdict((is_stuck && !want.paused) || reason == "Recovering")),
         ("FaultTolerant", fault_tolerance(want, seen)),
+        ("Durable", durability::verdict(want, seen, step)),
     ];
     let sizes = sizes::standing(want, seen);
     let well = seen.pods.values().filter(|pod| pod.ailment().is_none()).count();

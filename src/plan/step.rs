@@ -62,6 +62,8 @@ pub enum Order {
     Configure(Values),
     /// The value of `external-addresses`.
     Advertise(String),
+    /// To a primary that waits for a majority: go on without one.
+    AcceptLoss,
 }
 
 impl Step {
@@ -123,6 +125,7 @@ impl Order {
             Order::HandOverTo(heir) => format!("handing over to {}", names.pod(*heir)),
             Order::Roster(_) => "telling the Sentinels who the members are".into(),
             Order::Advertise(_) => "telling the pods their outside addresses".into(),
+            Order::AcceptLoss => format!("letting {pod} go on without a majority"),
             Order::SetFailureTimeout => "applying failureTimeout".into(),
             Order::Configure(values) => {
                 format!("applying {}", Vec::from_iter(values.keys().map(String::as_str)).join(", "))

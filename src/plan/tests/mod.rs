@@ -1,5 +1,6 @@
 //! The planner's cases, as tables of what is observed and what should follow.
 
+mod durability;
 mod joining;
 mod reporting;
 mod scaling;

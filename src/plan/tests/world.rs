@@ -239,6 +239,7 @@ fn healthy_pod(want: &Desired, seat: Seat, all: &[Seat]) -> Pod {
         users_error: None,
         is_empty: true,
         external_addresses: None,
+        agreement: Agreement::Async,
         view,
     };
     Pod {
