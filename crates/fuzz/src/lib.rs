@@ -8,6 +8,7 @@ mod cluster;
 mod config;
 mod engine;
 mod rdb;
+mod replication;
 mod resp;
 mod script;
 mod sentinel;
@@ -29,6 +30,8 @@ pub const TARGETS: &[Target] = &[
     rdb::RESTORE,
     aof::LOG,
     aof::MANIFEST,
+    replication::LINK,
+    replication::RECORD,
     cluster::BUS,
     cluster::NODES_CONF,
     config::DIRECTIVES,
