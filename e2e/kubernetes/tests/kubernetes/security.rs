@@ -98,12 +98,12 @@ fn assert_bus_is_shut(db: &Db) {
 
 fn assert_topology_is_guarded(db: &Db) {
     let (application, replica) = (db.plain("db"), db.labelled(0, "replica").remove(0));
-    for line in
-        ["REPLICAOF NO ONE", "CLUSTER RESET", "SHUTDOWN", "ACL SETUSER other on", "CONFIG SET maxmemory 1"]
-    {
+    for line in ["REPLICAOF NO ONE", "CLUSTER RESET", "SHUTDOWN", "ACL SETUSER other on"] {
         assert_eq!(refusal(&application, &replica, line), "NOPERM", "{line}");
     }
     refusal(&application, &replica, "DEBUG SLEEP 0");
+    refusal(&application, &replica, "CONFIG SET maxmemory 1");
+    assert_eq!(db.info(&replica, "maxmemory"), "0");
     if db.kind == Kind::Sentinel {
         for line in ["SENTINEL REMOVE mymaster", "SENTINEL FAILOVER mymaster"] {
             assert_eq!(refusal(&application, &db.pod("db-sentinel-0"), line), "NOPERM", "{line}");
