@@ -40,6 +40,19 @@ pub fn users_file(group: Group) -> String {
     format!("{}.acl", group.component())
 }
 
+/// Adds what the internal Secret holds to what it is `known` to have held. Only the system users' passwords
+/// are for editing there. The rest are copies, which count only when nothing else is known.
+pub fn recall(known: &mut Data, held: Option<&Data>) {
+    let is_blank = known.is_empty();
+    let is_taken = |key: &str| is_blank || SYSTEM_USERS.contains(&key.trim_end_matches(".previous"));
+    known.extend(
+        held.into_iter()
+            .flatten()
+            .filter(|(key, _)| is_taken(key))
+            .map(|(key, text)| (key.clone(), text.clone())),
+    );
+}
+
 /// `found` has the Secrets that exist, by name, and `last` is what the internal one is last known to have held.
 pub fn contents(want: &Desired, found: &BTreeMap<String, Data>, last: &Data) -> Contents {
     let kept_or_new = |key: &str| (key.to_string(), last.get(key).cloned().unwrap_or_else(generate));
@@ -138,6 +151,15 @@ mod tests {
         assert_eq!(before.generated.as_ref().unwrap()["uri"], "redis://default:p%40ss%2Fw@db.shop.svc:6379");
         let after = contents(&want, &BTreeMap::new(), &before.internal);
         assert_eq!((after.generated, after.internal), (before.generated, before.internal));
+    }
+
+    #[test]
+    fn an_edit_of_the_internal_secret_changes_only_the_system_passwords() {
+        let texts = |text: &str| Data::from([PASSWORD, OPERATOR].map(|key| (key.into(), text.into())));
+        let mut known = Data::new();
+        recall(&mut known, Some(&texts("first")));
+        recall(&mut known, Some(&texts("edited")));
+        assert_eq!([&known[PASSWORD], &known[OPERATOR]], ["first", "edited"]);
     }
 
     #[test]

@@ -42,7 +42,7 @@ impl Actor<'_> {
             }
         }
         let found = texts(&existing);
-        keyring.internal.extend(found.get(&internal_name).cloned().unwrap_or_default());
+        secrets::recall(&mut keyring.internal, found.get(&internal_name));
         let certificate = keyring.credentials.update(want, &keyring.internal, &found);
         if want.paused {
             return Ok(Secrets::default());

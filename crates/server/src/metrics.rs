@@ -9,7 +9,6 @@ const GAUGES: &[&str] = &[
     "aof_enabled",
     "aof_rewrite_in_progress",
     "aof_rewrite_scheduled",
-    "aof_last_rewrite_time_sec",
     "aof_last_bgrewrite_status",
     "aof_last_write_status",
     "blocked_clients",
@@ -43,6 +42,8 @@ const GAUGES: &[&str] = &[
 const RENAMED: &[(&str, &str)] = &[
     ("aof_base_size", "aof_base_size_bytes"),
     ("aof_current_size", "aof_current_size_bytes"),
+    // The exporter ends this one in `_sec`, which promtool refuses.
+    ("aof_last_rewrite_time_sec", "aof_last_rewrite_duration_seconds"),
     ("client_output_buffer_limit_disconnections", "client_output_buffer_limit_disconnections_total"),
     ("client_query_buffer_limit_disconnections", "client_query_buffer_limit_disconnections_total"),
     ("evicted_clients", "evicted_clients_total"),
