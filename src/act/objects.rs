@@ -35,7 +35,11 @@ impl Actor<'_> {
             let key = (manifest.part, manifest.name.clone());
             if cached.is_none() || cached.as_ref() != applied.0.get(&key) {
                 let metadata = self.apply_one(&manifest).await?;
-                applied.0.insert(key, fingerprint(&manifest, &metadata));
+                // An edit by hand may have slipped in just before, and then the next pass must apply it again.
+                match metadata.managed_fields.clone().and_then(ownership::reclaimed) {
+                    Some(_) => applied.0.remove(&key),
+                    None => applied.0.insert(key, fingerprint(&manifest, &metadata)),
+                };
             }
         }
         Ok(())

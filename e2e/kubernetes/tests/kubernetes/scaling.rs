@@ -46,6 +46,9 @@ fn a_cluster_grows_to_five_shards_and_shrinks_to_two() {
         assert_eq!(slot_counts(&db), [3277, 3277, 3277, 3277, 3276]);
         writers.wait_for_progress();
         autoscale(&db, 2);
+        eventually(|| {
+            ensure(db.resource()["status"]["shards"][1]["slots"] == 8192, "slots are still moving")
+        });
     });
     assert_selector_matches_replicas(&db);
     assert_eq!(slot_counts(&db), [8192, 8192]);
