@@ -1,6 +1,6 @@
 //! Live imports from real Redis.
 
-use redoubt_testkit::{Cluster, Dump, Program, Route, Server, Writers};
+use redoubt_testkit::{Authority, Cluster, Dump, Program, Route, Server, Writers};
 use serde_json::json;
 
 use crate::harness::*;
@@ -61,4 +61,31 @@ fn a_redis_8_cluster_is_imported_with_nothing_lost() {
     let source = Cluster::create(3, 0, |_| peer(Program::Redis8));
     source.pipeline(sample());
     import(Kind::Cluster, 3, source.nodes());
+}
+
+#[test]
+fn a_cut_over_from_a_source_that_is_gone_waits_for_a_person_and_keeps_the_copy() {
+    let mut source = Cluster::create(1, 0, |_| peer(Program::Redis8));
+    source.pipeline(sample());
+    let (mut db, authority) = (Db::prepare(Kind::Cluster), Authority::new());
+    let [certificate, key] = authority.issue(&["db"]);
+    db.tls = Some(authority.client_config());
+    db.create_secret(
+        "tls",
+        json!({"ca.crt": authority.certificate(), "tls.crt": certificate, "tls.key": key}),
+    );
+    db.create_secret("old", json!({"password": PEER_PASSWORD}));
+    let follow = json!({"host": HUB.to_string(), "port": source[0].port(), "secretName": "old"});
+    let spec =
+        json!({"tls": {"secretName": "tls", "clientAuth": "Required"}, "bootstrap": {"follow": follow}});
+    db.apply("db", db.kind.with_copies(1, spec)).run();
+    eventually(|| ensure(db.resource()["status"]["bootstrap"]["lagBytes"] == 0, "it lags"));
+
+    source[0].kill();
+    db.edit(json!({"bootstrap": null})).run();
+    assert!(db.wait_for_reason("SourceUnreachable").contains("redoubt.dev/end-bootstrap=true"));
+    db.kubectl("annotate rediscluster db redoubt.dev/end-bootstrap=true").run();
+    db.wait_until_healed();
+    db.wait_for_events("BootstrapAbandoned", 1);
+    assert_eq!(db.missing_keys(), 0);
 }
