@@ -42,8 +42,8 @@ impl Feed {
         connection.send(&["PSYNC", "?", "-1"]).await?;
         let answer = connection.line().await?;
         let position = answer.strip_prefix("+FULLRESYNC ").and_then(|rest| {
-            let (id, offset) = rest.split_once(' ')?;
-            Some(Position { id: id.into(), offset: offset.parse().ok()? })
+            let mut words = rest.split(' ');
+            Some(Position { id: words.next()?.into(), offset: words.next()?.parse().ok()? })
         });
         let position = position.ok_or_else(|| server.refused("PSYNC", answer.trim_start_matches('-')))?;
         Ok(Feed { connection, position, snapshot: Snapshot::Awaited })
