@@ -5,6 +5,7 @@
 
 mod alone;
 mod backups;
+mod durability;
 mod failover;
 mod harness;
 mod imports;

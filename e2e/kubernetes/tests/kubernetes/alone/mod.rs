@@ -2,6 +2,7 @@
 
 mod addresses;
 mod benchmark;
+mod durability;
 mod libraries;
 mod nodes;
 mod operator;

@@ -127,6 +127,14 @@ impl Db {
         eventually(|| self.labelled(shard, "primary").pop().ok_or(format!("shard {shard} has no primary")))
     }
 
+    /// Kills every data pod's process. All are stopped first, so none restarts while another still runs.
+    pub fn crash_every_copy(&self) {
+        let copies = Vec::from_iter(self.pods().into_iter().filter(|pod| pod.shard().is_some()));
+        for signal in ["STOP", "KILL"] {
+            copies.iter().for_each(|pod| pod.signal(signal));
+        }
+    }
+
     /// Identifies every server's process, so that a test can tell that none has restarted.
     pub fn processes(&self) -> BTreeSet<String> {
         self.pods().iter().map(|pod| pod.process().into()).collect()
