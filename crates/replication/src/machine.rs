@@ -347,7 +347,7 @@ impl Replication {
     /// Whether the node has data that is fit to serve. A replica stays so while it has lost its primary.
     pub fn is_ready(&self) -> bool {
         match self.primary_link() {
-            None => !self.closed && !self.is_electing(),
+            None => !self.closed && !self.is_electing() && self.has_place(),
             Some(link) => self.has_been_current && link.state() != LinkState::Syncing && self.is_counted(),
         }
     }

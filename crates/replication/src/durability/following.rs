@@ -8,7 +8,7 @@ use std::time::Duration;
 use redoubt_resp::command_bytes;
 
 use super::Role;
-use super::group::{FEWEST, MOST};
+use super::group::{FEWEST, MOST, Seat};
 use super::words::{MARKER_PREFIX, Marker, Term};
 use crate::{Effect, Flaw, Offset, Replication};
 
@@ -119,6 +119,14 @@ impl Replication {
         {
             self.send_ack(now);
         }
+    }
+
+    /// Whether this node has joined the group, or need not. One that lost its data can lead before it has.
+    pub(crate) fn has_place(&self) -> bool {
+        self.quorum.group().is_none_or(|group| {
+            let mut members = group.members.iter();
+            members.len() >= MOST || members.any(|it| it.id == self.quorum.record.id && it.seat == Seat::Kept)
+        })
     }
 
     /// Whether the shard could do without another copy, as far as this one is concerned: it counts, or need not.

@@ -8,6 +8,8 @@ mod adversary;
 mod client;
 mod history;
 
+use std::thread;
+
 pub use client::Clients;
 use redoubt_replication::Flaw;
 
@@ -36,12 +38,26 @@ fn histories_are_linearizable_in_a_cluster_that_moves_slots() {
 #[test]
 #[ignore = "takes minutes, even optimized"]
 fn the_long_run_is_clean() {
-    for_each_seed(100_000, |seed| {
-        assert_linearizable(match seed % 100 {
-            0 | 1 => cluster::run_synchronous(seed),
-            2 => sentinel::run_synchronous(seed),
-            _ => adversary::run(seed, None),
-        });
+    let threads = thread::available_parallelism().map_or(1, |count| count.get() as u64);
+    let run_share = |share| {
+        for_each_seed(100_000, |seed| {
+            if seed % 5000 == 0 && share == 0 {
+                eprintln!("at seed {seed}");
+            }
+            if seed / 100 % threads == share {
+                assert_linearizable(match seed % 100 {
+                    0 | 1 => cluster::run_synchronous(seed),
+                    2 => sentinel::run_synchronous(seed),
+                    _ => adversary::run(seed, None),
+                });
+            }
+        })
+    };
+    thread::scope(|scope| {
+        for share in 0..threads {
+            let named = thread::Builder::new().name("the_long_run -- --ignored".into());
+            named.spawn_scoped(scope, move || run_share(share)).expect("a thread starts");
+        }
     });
 }
 
