@@ -101,7 +101,10 @@ impl Replication {
 
     /// The change that takes in a new copy: in the place of one that is away, its namesake for choice.
     fn admission(&self, now: Duration, group: &Group) -> Option<Group> {
-        let recruit = self.recruits(now, Seat::Joining).next()?;
+        // After a power cut the old copy seems present for a moment. Beside it, the new one would raise the majority.
+        let is_taken =
+            |name: &str| group.members.iter().any(|it| it.name == name && self.is_present(now, it.id));
+        let recruit = self.recruits(now, Seat::Joining).find(|recruit| !is_taken(&recruit.name))?;
         let mut next = group.clone();
         let absent = next.members.iter_mut().filter(|member| !self.is_present(now, member.id));
         match absent.max_by_key(|member| member.name == recruit.name) {

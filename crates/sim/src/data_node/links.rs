@@ -12,6 +12,8 @@ pub(super) struct Upstream {
     pub link: LinkId,
     input: Vec<u8>,
     snapshot: Vec<u8>,
+    /// Whether the input ends in part of something. Presenting that again would pass for a sign of life.
+    awaits_more: bool,
 }
 
 pub(super) fn replica_id(link: LinkId) -> ReplicaId {
@@ -24,14 +26,19 @@ impl DataNode {
             (Input::Connected(_), _) => self.replication.link_connected(io.now()),
             (Input::Refused(_), _) => self.replication.link_refused(io.now()),
             (Input::Closed(_), _) => self.replication.link_lost(io.now(), "Connection with master lost"),
-            (Input::Bytes(_, bytes), Some(upstream)) => upstream.input.extend(bytes),
+            (Input::Bytes(_, bytes), Some(upstream)) => {
+                upstream.input.extend(bytes);
+                upstream.awaits_more = false;
+            }
             _ => {}
         }
     }
 
     /// Takes one piece of what the primary has sent. Returns false if there is none.
     pub(super) fn read_upstream(&mut self, io: &mut Io) -> bool {
-        let Some(mut upstream) = self.upstream.take() else { return false };
+        let Some(mut upstream) = self.upstream.take_if(|upstream| !upstream.awaits_more) else {
+            return false;
+        };
         let consumed = match self.replication.receive(io.now(), &upstream.input) {
             Inbound::Blocked => 0,
             Inbound::Consumed(length) => length,
@@ -51,6 +58,7 @@ impl DataNode {
             self.save_position(io);
         }
         upstream.input.drain(..consumed);
+        upstream.awaits_more = consumed == 0;
         self.upstream = Some(upstream);
         consumed > 0
     }
@@ -75,7 +83,8 @@ impl DataNode {
                 Effect::Dial(primary) => {
                     let ip = primary.host.parse().expect("simulated hosts have no names");
                     let link = io.dial(SocketAddr::new(ip, primary.port));
-                    self.upstream = Some(Upstream { link, input: Vec::new(), snapshot: Vec::new() });
+                    self.upstream =
+                        Some(Upstream { link, input: Vec::new(), snapshot: Vec::new(), awaits_more: false });
                 }
                 Effect::SendToPrimary(bytes) => {
                     if let Some(upstream) = &self.upstream {

@@ -239,7 +239,8 @@ impl Shard {
             let mut text = String::new();
             self.replication(host).iter().for_each(|it| it.write_own_info(self.sim.clock(host), &mut text));
             let ready = self.replication(host).is_some_and(Replication::is_ready);
-            format!("{host:?}: ready:{ready} {}\n", text.replace("\r\n", " "))
+            let link = self.replication(host).and_then(Replication::link).map(|link| link.state);
+            format!("{host:?}: ready:{ready} link:{link:?} {}\n", text.replace("\r\n", " "))
         };
         self.copies.iter().map(line).collect()
     }
