@@ -160,6 +160,10 @@ impl Replication {
             _ => then,
         };
         let top = best_of(&|_| true).unwrap_or((None, &own));
+        // Even if there is a majority by now: some of its voters may have lost their data since they voted.
+        if accepts_loss {
+            return catch_up(top, Outcome::Found);
+        }
 
         for lineage in [own.group(), top.1.group()].into_iter().flatten().map(|group| group.lineage) {
             let is_kin = |vote: &Vote| vote.group().is_some_and(|group| group.lineage == lineage);
@@ -174,7 +178,7 @@ impl Replication {
             }
         }
         let has_no_group = top.1.group().is_none() && votes.iter().any(|(_, vote)| vote.record.may_found);
-        if accepts_loss || has_no_group { catch_up(top, Outcome::Found) } else { Outcome::Wait }
+        if has_no_group { catch_up(top, Outcome::Found) } else { Outcome::Wait }
     }
 
     fn begin_fetch(&mut self, now: Duration, fetch: Fetch) {
