@@ -118,7 +118,10 @@ fn an_unreachable_deployment_does_not_delay_another() {
     println!("edits took {delays:.2?}");
     // A silent server is given three seconds, so a pass that queued behind one would take that long.
     assert!(delays[2] < Duration::from_secs(3), "{delays:?}");
-    eventually(|| frozen.condition("Available", false, "NoPrimary"));
+    eventually(|| {
+        let status = frozen.resource()["status"].to_string();
+        ensure(status.contains("does not answer"), status)
+    });
 }
 
 #[test]
