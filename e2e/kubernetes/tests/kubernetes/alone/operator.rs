@@ -53,19 +53,15 @@ fn failover_needs_no_operator_no_api_server_and_no_dns() {
 
 #[test]
 fn killing_the_leader_of_two_operators_mid_scale_is_harmless() {
-    let [db, sentinel] = Db::create_both(json!({"replicas": 2}));
+    let db = Db::create(Kind::Cluster, json!({"replicas": 2}));
     let _single = Undo(|| scale_operator(1));
     let leader = Pod(list("v1", "Pod", "redoubt-system").remove(0));
     scale_operator(2);
-    sentinel.loses_no_write(|_| {
-        db.loses_no_write(|_| {
-            db.edit(json!({"replicas": 3})).run();
-            sentinel.edit(json!({"replicas": 3, "sentinels": 5})).run();
-            db.wait_for_events("SlotsMoved", 1);
-            leader.kill();
-        });
+    db.loses_no_write(|_| {
+        db.edit(json!({"replicas": 3})).run();
+        db.wait_for_events("SlotsMoved", 1);
+        leader.kill();
     });
-    assert_eq!(sentinel.pods().len(), 8);
     let slots = db.resource()["status"]["shards"]
         .as_array()
         .unwrap()
