@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use redoubt_resp::command_bytes;
-use redoubt_testkit::{DEADLINE, Server};
+use redoubt_testkit::{Authority, DEADLINE, Server};
 
 use super::{Group, Trial};
 use crate::figure::{Figure, Goal, Unit};
@@ -31,6 +31,7 @@ pub const GROUP: Group = Group {
         Trial { name: "script", run: script },
         Trial { name: "pubsub", run: fan_out },
         Trial { name: "large", run: large_values },
+        Trial { name: "tls", run: tls },
         Trial { name: "eviction", run: eviction },
     ],
 };
@@ -96,6 +97,15 @@ fn large_values(lab: &Lab) -> Vec<Figure> {
         measure(lab, "GET of 16 KB", &server, Load::get(keys, len)),
         measure(lab, "SET of 16 KB", &server, Load::set(keys, len)),
     ]
+}
+
+fn tls(lab: &Lab) -> Vec<Figure> {
+    let (authority, keys) = (Authority::new(), lab.count(200_000));
+    let server = lab.server().only_tls(&authority).start();
+    let [set, get] =
+        [Load::set(keys, 32), Load::get(keys, 32)].map(|load| load.tls(authority.client_config()));
+    set.fill(server.address());
+    vec![measure(lab, "GET over TLS", &server, get)]
 }
 
 fn eviction(lab: &Lab) -> Vec<Figure> {

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use mio::net::TcpStream;
+use rustls::{ClientConnection, Stream};
 
 use super::Load;
 use super::request::{Digits, Expect, digits};
@@ -14,6 +15,7 @@ const BYTES_SHOWN: usize = 120;
 
 pub struct Connection<'a> {
     pub stream: TcpStream,
+    session: Option<ClientConnection>,
     load: &'a Load,
     random: fastrand::Rng,
     numbers: Vec<Digits>,
@@ -33,11 +35,17 @@ pub struct Connection<'a> {
 
 impl<'a> Connection<'a> {
     pub fn open(load: &'a Load, address: SocketAddr) -> Self {
-        let stream = std::net::TcpStream::connect(address).expect("the server accepts a connection");
+        let mut stream = std::net::TcpStream::connect(address).expect("the server accepts a connection");
+        let session = load.tls.clone().map(|config| {
+            let mut session = ClientConnection::new(config, address.ip().into()).expect("a TLS session");
+            session.complete_io(&mut stream).expect("a handshake");
+            session
+        });
         stream.set_nodelay(true).and(stream.set_nonblocking(true)).expect("socket options");
         let numbers = load.requests.iter().map(|request| request.command.numbers()).max();
         Self {
             stream: TcpStream::from_std(stream),
+            session,
             load,
             random: fastrand::Rng::new(),
             numbers: vec![Digits::default(); numbers.expect("a load has a request")],
@@ -95,7 +103,12 @@ impl<'a> Connection<'a> {
 
     fn write(&mut self) {
         while self.written < self.output.len() {
-            match self.stream.write(&self.output[self.written..]) {
+            let unwritten = &self.output[self.written..];
+            let written = match &mut self.session {
+                Some(session) => Stream::new(session, &mut self.stream).write(unwritten),
+                None => self.stream.write(unwritten),
+            };
+            match written {
                 Ok(len) => self.written += len,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                 Err(error) => panic!("cannot send: {error}"),
@@ -103,18 +116,23 @@ impl<'a> Connection<'a> {
         }
     }
 
-    /// Returns whether the socket may hold more. A short read shows that it does not, which saves a call.
+    /// Returns whether the socket may hold more. Without TLS, a short read shows that it does not, which saves a call.
     fn read(&mut self) -> bool {
         if self.input.len() < self.filled + READ_SIZE {
             self.input.resize(self.filled + READ_SIZE, 0);
         }
-        match self.stream.read(&mut self.input[self.filled..]) {
+        let room = &mut self.input[self.filled..];
+        let read = match &mut self.session {
+            Some(session) => Stream::new(session, &mut self.stream).read(room),
+            None => self.stream.read(room),
+        };
+        match read {
             Ok(0) => panic!("the server closed the connection"),
             Ok(len) => self.filled += len,
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
             Err(error) => panic!("cannot receive: {error}"),
         }
-        self.filled == self.input.len()
+        self.session.is_some() || self.filled == self.input.len()
     }
 
     fn check_replies(&mut self) {

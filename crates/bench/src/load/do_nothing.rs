@@ -22,7 +22,7 @@ pub struct DoNothing {
 impl DoNothing {
     /// The rate of `load` against such a server on `core`, if a fixed reply can satisfy it.
     pub fn measure(load: &Load, core: usize, duration: Duration) -> Option<f64> {
-        let [request] = &load.requests[..] else { return None };
+        let ([request], None) = (&load.requests[..], &load.tls) else { return None };
         let reply: &[u8] = match &request.expect {
             Expect::Exactly(reply) => &reply.bytes,
             Expect::Integer => b":1\r\n",

@@ -7,10 +7,12 @@ mod do_nothing;
 mod request;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mio::{Events, Interest, Poll, Token};
 use redoubt_testkit::DEADLINE;
+use rustls::ClientConfig;
 
 use connection::Connection;
 pub use do_nothing::DoNothing;
@@ -29,12 +31,13 @@ pub struct Load {
     connections: usize,
     /// Steps in a batch.
     pipeline: usize,
+    tls: Option<Arc<ClientConfig>>,
 }
 
 impl Load {
     /// Sends `requests` in turn, with numbers below `keys`, on 50 connections and without pipelining.
     pub fn new(keys: u32, requests: impl Into<Vec<Request>>) -> Self {
-        Self { requests: requests.into(), keys, connections: 50, pipeline: 1 }
+        Self { requests: requests.into(), keys, connections: 50, pipeline: 1, tls: None }
     }
 
     /// Sets [`KEY`]s to [`value`]s of `len` bytes.
@@ -53,6 +56,10 @@ impl Load {
 
     pub fn pipeline(self, pipeline: usize) -> Self {
         Self { pipeline, ..self }
+    }
+
+    pub fn tls(self, config: Arc<ClientConfig>) -> Self {
+        Self { tls: Some(config), ..self }
     }
 
     /// Sends each number once, in order, in small batches on two connections.
