@@ -14,6 +14,6 @@ pub use frame::{Frame, FrameError};
 pub use glob::{GlobTooLong, check_glob, glob_match, glob_match_ignore_case};
 pub use number::{FloatText, format_f64, parse_f64, parse_i64, parse_u64};
 pub use reply::{Deferred, Protocol, Reply};
-pub use request::{Parsed, ProtocolError, RequestLimits, RequestParser};
+pub use request::{Parsed, ProtocolError, RequestLimits, RequestParser, peek_second_word};
 pub use slot::{SLOT_COUNT, key_slot, pattern_slot};
 pub use words::{UnbalancedQuotes, quote, split_args};

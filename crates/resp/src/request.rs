@@ -141,6 +141,21 @@ impl RequestParser {
     }
 }
 
+/// The second word of the request that `input` seems to start with. It checks little, and is only a hint.
+#[inline]
+pub fn peek_second_word(input: &[u8]) -> Option<&[u8]> {
+    let input = &input[..input.len().min(256)];
+    let line = |at: usize, kind: u8| {
+        input.get(at).filter(|&&byte| byte == kind)?;
+        let (number, next) = header(input, at, ProtocolError::BadLength).ok()??;
+        Some((usize::from(u8::try_from(number?).ok()?), next))
+    };
+    let (_, name) = line(0, b'*')?;
+    let (len, start) = line(name, b'$')?;
+    let (len, start) = line(start + len + 2, b'$')?;
+    input.get(start..start + len)
+}
+
 /// Reads the line at `at`: its number, if it holds one after the type byte, and where the next line starts.
 #[inline]
 fn header(
@@ -213,6 +228,16 @@ mod tests {
         let limits = RequestLimits::Unauthenticated;
         assert_eq!(parse(b"*11\r\n", limits), Err(ProtocolError::UnauthenticatedCount));
         assert_eq!(parse(b"*1\r\n$16385\r\n", limits), Err(ProtocolError::UnauthenticatedLength));
+    }
+
+    #[test]
+    fn a_peek_finds_the_second_word_only_when_it_is_whole() {
+        let request = command_bytes(&["SET", "key", "value"]);
+        let whole = "*3\r\n$3\r\nSET\r\n$3\r\nkey".len();
+        for len in 0..request.len() {
+            assert_eq!(peek_second_word(&request[..len]), (len >= whole).then_some(&b"key"[..]));
+        }
+        assert_eq!(peek_second_word(b"*2\r\n$9223372036854775807\r\n"), None);
     }
 
     #[test]

@@ -45,6 +45,7 @@ from standard input. With --sentinel, or under a name that ends in -sentinel, it
   redoubt-server replica.conf --replicaof 127.0.0.1 7000";
 
 fn main() -> ExitCode {
+    process::start_with_small_pages();
     memory::adopt_thread();
     let mut args = std::env::args_os();
     let is_named_sentinel = args.next().is_some_and(|name| name.as_encoded_bytes().ends_with(b"-sentinel"));

@@ -59,12 +59,15 @@ pub fn fit_file_limit(config: &mut Config) {
     }
 }
 
+/// Turns huge pages off until the configuration is known, or the first few allocations would each take one.
+pub fn start_with_small_pages() {
+    _ = nix::sys::prctl::set_thp_disable(true);
+}
+
 /// Follows `disable-thp`. With huge pages, one fault clears two megabytes while a client waits.
 pub fn choose_page_size(config: &Config) {
-    if config.disable_thp
-        && let Err(error) = nix::sys::prctl::set_thp_disable(true)
-    {
-        log::warn!("Cannot turn transparent huge pages off: {error}");
+    if let Err(error) = nix::sys::prctl::set_thp_disable(config.disable_thp) {
+        log::warn!("Cannot apply disable-thp: {error}");
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! word:        tag (16 bits) | address (45 bits) | marks (3 bits)
-//! allocation:  flags (1) usage (3) lengths (2 or 10) [expiry (8)] key, then string bytes or an aligned payload
+//! allocation:  flags (1) usage (3) lengths (2 or 10) [expiry (6 or 8)] key, then string bytes or an aligned payload
 //! ```
 //!
 //! Invariants, on which every `unsafe` block here rests:
@@ -29,12 +29,17 @@ const ADDRESS_BITS: usize = ((1 << TAG_SHIFT) - 1) & !MARK_BITS;
 
 const KIND_BITS: u8 = 0b111;
 const HAS_EXPIRY: u8 = 1 << 3;
-const WIDE_LENGTHS: u8 = 1 << 4;
+/// The lengths and the expiry have their longer forms.
+const WIDE: u8 = 1 << 4;
 /// Not part of the shape: see [`Entry::note_field_expiry`].
 const FIELD_EXPIRY_NOTED: u8 = 1 << 5;
 
 /// A longer string lives apart and is shared on clone, so that a snapshot never copies much at once.
 const MAX_INLINE: usize = 32 * 1024;
+
+/// Six bytes of milliseconds last until the year 10889.
+const NARROW_EXPIRY: usize = 6;
+const LATEST_NARROW: u64 = (1 << (8 * NARROW_EXPIRY)) - 1;
 
 type SharedString = Arc<Vec<u8>>;
 
@@ -114,8 +119,9 @@ struct Shape {
 
 impl Shape {
     #[inline]
-    fn new(kind: Kind, key_len: usize, inline_len: usize, has_expiry: bool) -> Self {
-        Self { kind, wide: key_len.max(inline_len) > usize::from(u8::MAX), has_expiry, key_len, inline_len }
+    fn new(kind: Kind, key_len: usize, inline_len: usize, expiry: Option<u64>) -> Self {
+        let wide = key_len.max(inline_len) > usize::from(u8::MAX) || expiry > Some(LATEST_NARROW);
+        Self { kind, wide, has_expiry: expiry.is_some(), key_len, inline_len }
     }
 
     #[inline]
@@ -125,7 +131,8 @@ impl Shape {
 
     #[inline]
     fn key_at(self) -> usize {
-        self.expiry_at() + if self.has_expiry { 8 } else { 0 }
+        let expiry_size = if self.wide { 8 } else { NARROW_EXPIRY };
+        self.expiry_at() + if self.has_expiry { expiry_size } else { 0 }
     }
 
     #[inline]
@@ -197,9 +204,8 @@ impl Entry {
         inline_len: usize,
         expiry: Option<u64>,
     ) -> Self {
-        let shape = Shape::new(kind, key.len(), inline_len, expiry.is_some());
-        let flags =
-            kind as u8 | (u8::from(shape.has_expiry) * HAS_EXPIRY) | (u8::from(shape.wide) * WIDE_LENGTHS);
+        let shape = Shape::new(kind, key.len(), inline_len, expiry);
+        let flags = kind as u8 | (u8::from(shape.has_expiry) * HAS_EXPIRY) | (u8::from(shape.wide) * WIDE);
         // SAFETY: the layout is never empty, and covers every offset that is written.
         unsafe {
             let base = NonNull::new(alloc::alloc(shape.layout()))
@@ -213,7 +219,7 @@ impl Entry {
                 base.add(4).cast().write([inline_len as u8, key.len() as u8]);
             }
             if let Some(expiry) = expiry {
-                base.add(shape.expiry_at()).cast().write_unaligned(expiry);
+                write_expiry(base.as_ptr(), shape, expiry);
             }
             base.as_ptr().add(shape.key_at()).copy_from_nonoverlapping(key.as_ptr(), key.len());
             base.as_ptr().add(shape.value_at()).copy_from_nonoverlapping(value, shape.value_size());
@@ -232,7 +238,7 @@ impl Entry {
         // SAFETY: the flags say which lengths `allocate` wrote.
         unsafe {
             let flags = base.read();
-            let wide = flags & WIDE_LENGTHS != 0;
+            let wide = flags & WIDE != 0;
             let (inline_len, key_len) = if wide {
                 (
                     usize::from(base.add(4).cast::<u16>().read()),
@@ -263,8 +269,10 @@ impl Entry {
     #[inline]
     pub fn expiry(&self) -> Option<u64> {
         let shape = self.shape();
-        // SAFETY: read only when it was written.
-        shape.has_expiry.then(|| unsafe { self.base().add(shape.expiry_at()).cast::<u64>().read_unaligned() })
+        // SAFETY: these are the eight bytes before the key: the expiry, after the two lengths if it is narrow.
+        let word =
+            || u64::from_le_bytes(unsafe { self.base().add(shape.key_at() - 8).cast::<[u8; 8]>().read() });
+        shape.has_expiry.then(|| if shape.wide { word() } else { word() >> 16 })
     }
 
     /// The first moment at which the key, or a field of it, may expire.
@@ -301,8 +309,8 @@ impl Entry {
         match (shape.has_expiry, expiry) {
             (false, None) => {}
             // SAFETY: the allocation has room for an expiry there.
-            (true, Some(expiry)) => unsafe {
-                self.base().add(shape.expiry_at()).cast::<u64>().write_unaligned(expiry)
+            (true, Some(expiry)) if shape.wide || expiry <= LATEST_NARROW => unsafe {
+                write_expiry(self.base(), shape, expiry)
             },
             _ => self.reshape(None, expiry),
         }
@@ -424,8 +432,13 @@ impl Entry {
     /// Starts loading the entry into the cache.
     #[inline]
     pub(crate) fn prefetch(&self) {
-        crate::memory::prefetch(self.base());
+        self.prefetch_header();
         crate::memory::prefetch(self.base().wrapping_add(63));
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_header(&self) {
+        crate::memory::prefetch(self.base());
     }
 
     #[inline]
@@ -452,6 +465,21 @@ impl Entry {
     }
 }
 
+/// # Safety
+/// `base` is an allocation of this `shape`, which has an expiry.
+#[inline]
+unsafe fn write_expiry(base: *mut u8, shape: Shape, expiry: u64) {
+    let bytes = expiry.to_le_bytes();
+    // SAFETY: the shape leaves this many bytes for it.
+    unsafe {
+        let at = base.add(shape.expiry_at());
+        match shape.wide {
+            true => at.cast::<[u8; 8]>().write(bytes),
+            false => at.copy_from_nonoverlapping(bytes.as_ptr(), NARROW_EXPIRY),
+        }
+    }
+}
+
 impl Clone for Entry {
     fn clone(&self) -> Self {
         let mut clone = self.copy_as(self.key());
@@ -473,12 +501,16 @@ mod tests {
 
     use super::*;
 
+    fn expiry() -> impl Strategy<Value = Option<u64>> {
+        proptest::option::of(prop_oneof![any::<u64>(), 0..LATEST_NARROW, LATEST_NARROW..LATEST_NARROW + 2])
+    }
+
     proptest! {
         #[test]
         fn an_entry_keeps_its_parts_through_every_reshaping(
             keys in [vec(any::<u8>(), 0..300), vec(any::<u8>(), 0..300)],
             len in prop_oneof![0..300_usize, MAX_INLINE - 2..MAX_INLINE + 2],
-            expiries: [Option<u64>; 2],
+            expiries in [expiry(), expiry()],
             usage in 0..1_u32 << 24,
         ) {
             let mut value: Vec<u8> = (0..len).map(|index| index as u8).collect();
@@ -488,6 +520,7 @@ mod tests {
             let (clone, original) = (entry.clone(), value.clone());
 
             entry.set_expiry(expiries[1]);
+            prop_assert_eq!((entry.key(), entry.expiry()), (&*keys[0], expiries[1]));
             entry.string_mut().unwrap().push(7);
             entry.set_key(&keys[1]);
             value.push(7);

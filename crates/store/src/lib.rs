@@ -23,6 +23,7 @@ pub use keyspace::{
 };
 pub use limits::{Limits, PackLimit};
 pub use list::{End, List, ListLoader, ListWalk};
+pub use parts::Probe;
 pub use set::{Member, Set, SetLoader, SetWalk};
 pub use sorted_set::{SortedSet, SortedSetLoader, SortedSetWalk};
 pub use stream::Stream;

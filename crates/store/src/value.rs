@@ -1,7 +1,7 @@
 //! What all types of value have in common.
 
 use crate::entry::Payload;
-use crate::{Entry, Hash, List, Set, SortedSet, Stream, memory};
+use crate::{Entry, Hash, List, Probe, Set, SortedSet, Stream, memory};
 
 /// A value of any type.
 #[derive(Clone, Copy)]
@@ -81,6 +81,17 @@ impl Entry {
     pub fn memory_usage(&self) -> usize {
         memory::allocated_size(self.allocation_size())
             + by_type!(self, self.string_capacity().unwrap_or(0), |value| value.memory_usage())
+    }
+
+    /// Starts loading the member that `words`, which follow the key in a command, probably name.
+    #[inline]
+    pub fn prefetch_member(&self, words: &[&[u8]]) -> Option<Probe<'_>> {
+        match self.value() {
+            ValueRef::Hash(hash) => hash.probe(words.first()?),
+            ValueRef::Set(set) => set.probe(words.first()?),
+            ValueRef::SortedSet(set) => set.probe(words.last()?),
+            _ => None,
+        }
     }
 
     /// Roughly how many allocations dropping the entry frees.

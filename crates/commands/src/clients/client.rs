@@ -13,8 +13,9 @@ use crate::pubsub::Subscriptions;
 use crate::tracking::Tracker;
 use crate::transactions::{Transaction, Watches};
 
-/// An output buffer up to this size is kept for reuse.
+/// An output buffer up to this size is kept for reuse, and up to the larger size for as long as replies fill it.
 const KEPT_OUTPUT: usize = 64 * 1024;
+const KEPT_BUSY_OUTPUT: usize = 512 * 1024;
 
 /// Who is at the other end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -230,8 +231,9 @@ impl Client {
         self.sent += len;
         let buffer = self.output.buffer();
         if self.sent * 2 >= buffer.len() {
+            let kept = (buffer.len() * 4).clamp(KEPT_OUTPUT, KEPT_BUSY_OUTPUT);
             buffer.drain(..std::mem::take(&mut self.sent));
-            if buffer.capacity() > KEPT_OUTPUT.max(buffer.len() * 4) {
+            if buffer.capacity() > kept.max(buffer.len() * 4) {
                 buffer.shrink_to(KEPT_OUTPUT.min(buffer.len() * 2));
             }
         }

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 use redoubt_config::{Config, LoadError};
 use redoubt_resp::{Args, Reply};
-use smallvec::SmallVec;
 
 use super::{Arity, Categories, Command, Flags, Group};
 use crate::error::excerpt;
@@ -23,6 +22,8 @@ pub struct Table {
     commands: Vec<&'static Command>,
     /// By the names that clients use, after `rename-command`.
     by_name: HashMap<Box<[u8]>, &'static Command>,
+    /// The same, for the names that [`packed`] takes.
+    by_packed_name: HashMap<u128, &'static Command>,
     ids: usize,
 }
 
@@ -45,13 +46,20 @@ impl Table {
                 }
             }
         }
-        let mut table = Self { commands: Vec::new(), by_name: HashMap::default(), ids: 0 };
+        let mut table = Self {
+            commands: Vec::new(),
+            by_name: HashMap::default(),
+            by_packed_name: HashMap::default(),
+            ids: 0,
+        };
         for (command, subcommands) in declared.into_values() {
             table.add(command, subcommands);
         }
         for line in &config.sources.renamed_commands {
             table.rename(&line.args[0], &line.args[1]).map_err(|reason| line.error(reason))?;
         }
+        table.by_packed_name =
+            table.by_name.iter().filter_map(|(name, &command)| Some((packed(name)?, command))).collect();
         Ok(table)
     }
 
@@ -108,9 +116,10 @@ impl Table {
     /// The command that clients call `name`.
     #[inline]
     pub fn get(&self, name: &[u8]) -> Option<&'static Command> {
-        let mut name = SmallVec::<[u8; 24]>::from_slice(name);
-        name.make_ascii_lowercase();
-        self.by_name.get(&*name).copied()
+        match packed(name) {
+            Some(name) => self.by_packed_name.get(&name).copied(),
+            None => self.by_name.get(&*name.to_ascii_lowercase()).copied(),
+        }
     }
 
     /// The command or `container|subcommand` that was declared as `name`, even if it has been renamed.
@@ -147,6 +156,13 @@ impl Table {
             (None, _) => Err(unknown_command(words)),
         }
     }
+}
+
+/// A short name in lower case, behind a 1 that marks its length. It is found with no copy and no call to compare.
+#[inline]
+fn packed(name: &[u8]) -> Option<u128> {
+    let append = |number: u128, byte: &u8| number << 8 | u128::from(byte.to_ascii_lowercase());
+    (name.len() < size_of::<u128>()).then(|| name.iter().fold(1, append))
 }
 
 #[cold]

@@ -30,19 +30,6 @@ impl Engine {
         failure.map_or(Ok(()), Err)
     }
 
-    /// Starts loading into the cache the keys, by database, that the next commands will probably use.
-    #[inline]
-    pub fn prefetch<'a>(&self, keys: impl Iterator<Item = (usize, &'a [u8])>) {
-        let mut spots = smallvec::SmallVec::<[_; 32]>::new();
-        for (db, key) in keys {
-            let db = self.keyspace.db(db);
-            let spot = db.spot(key);
-            db.prefetch_bucket(spot);
-            spots.push((db, spot));
-        }
-        spots.into_iter().for_each(|(db, spot)| db.prefetch_entry(spot));
-    }
-
     /// Tries a command once, and gives the wait that it asks for.
     #[inline]
     pub(super) fn attempt(

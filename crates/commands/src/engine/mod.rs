@@ -11,6 +11,7 @@ mod host;
 mod key_index;
 mod notify;
 mod pause;
+mod prefetch;
 mod reaper;
 mod upkeep;
 mod waiting;

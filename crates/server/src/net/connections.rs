@@ -7,9 +7,10 @@ use redoubt_commands::{ClientId, Clients, Closing, Engine};
 use redoubt_resp::RequestParser;
 
 use super::attempt;
-use super::input::Input;
+use super::input::{Input, Spares};
 use super::poller::Readiness;
 use super::replies::Gate;
+use super::requests::Stream;
 use super::socket::Socket;
 
 pub(super) struct Connection {
@@ -18,6 +19,8 @@ pub(super) struct Connection {
     pub readiness: Readiness,
     pub input: Input,
     pub parser: RequestParser,
+    /// What the read found that was made ahead of its turn.
+    pub read_ahead: Option<Stream>,
     pub gate: Gate,
     /// Whether one of its commands is running. A busy script lets the loop go on, which must leave this one alone.
     pub is_running: bool,
@@ -31,8 +34,7 @@ pub struct Connections {
     count: usize,
     /// The slots that have something to read or to run.
     queue: VecDeque<usize>,
-    /// The input buffer that is lent to whichever connection reads next.
-    pub(super) spare: Vec<u8>,
+    pub(super) spares: Spares,
     /// The clients whose replies wait for their writes to be safe.
     pub(super) held: Vec<ClientId>,
 }
@@ -53,6 +55,7 @@ impl Connections {
             readiness: Readiness { write: true, ..Readiness::default() },
             input: Input::default(),
             parser: RequestParser::default(),
+            read_ahead: None,
             gate: Gate::default(),
             is_running: false,
             is_queued: false,
@@ -91,6 +94,17 @@ impl Connections {
 
     pub(super) fn queued(&self) -> usize {
         self.queue.len()
+    }
+
+    /// The connections that wait for their turn, in order.
+    #[inline]
+    pub(super) fn queue(&self) -> impl Iterator<Item = &Connection> {
+        self.queue.iter().filter_map(|&slot| self.slots[slot].as_ref())
+    }
+
+    #[inline]
+    pub(super) fn queued_mut(&mut self, position: usize) -> Option<&mut Connection> {
+        self.slots[*self.queue.get(position)?].as_mut()
     }
 
     #[inline]

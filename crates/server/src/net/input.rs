@@ -9,6 +9,37 @@ const MIN_ROOM: usize = 2 * 1024;
 /// How many times larger than the bytes that have arrived a buffer may be.
 const MAX_GROWTH: usize = 8;
 
+/// A request of this length is worth a buffer that holds several.
+const LARGE_REQUEST: usize = STANDARD / 2;
+
+/// The largest buffer that is kept for reuse, and how many bytes are kept in all.
+const MAX_SPARE: usize = 4 * STANDARD;
+const MAX_SPARE_BYTES: usize = 16 * MAX_SPARE;
+
+/// The empty buffers that are lent to whichever connections read next.
+#[derive(Default)]
+pub(super) struct Spares {
+    buffers: Vec<Vec<u8>>,
+    bytes: usize,
+}
+
+impl Spares {
+    #[inline]
+    fn lend(&mut self) -> Vec<u8> {
+        let buffer = self.buffers.pop().unwrap_or_default();
+        self.bytes -= buffer.len();
+        buffer
+    }
+
+    #[inline]
+    fn keep(&mut self, buffer: Vec<u8>) {
+        if (1..=MAX_SPARE).contains(&buffer.len()) && self.bytes + buffer.len() <= MAX_SPARE_BYTES {
+            self.bytes += buffer.len();
+            self.buffers.push(buffer);
+        }
+    }
+}
+
 /// A buffer whose unread part is `bytes[start..end]`. It has no memory while it is empty.
 #[derive(Default)]
 pub(super) struct Input {
@@ -32,11 +63,16 @@ impl Input {
         if self.needed > self.bytes.len() { full_size(self.needed) } else { self.bytes.len() }
     }
 
-    /// Room to read into, borrowed from `spare` if the buffer is empty. Report what arrived with [`Input::fill`].
     #[inline]
-    pub fn room(&mut self, spare: &mut Vec<u8>) -> &mut [u8] {
+    pub fn awaits_large_request(&self) -> bool {
+        self.needed >= LARGE_REQUEST
+    }
+
+    /// Room to read into, borrowed from `spares` if the buffer is empty. Report what arrived with [`Input::fill`].
+    #[inline]
+    pub fn room(&mut self, spares: &mut Spares) -> &mut [u8] {
         if self.bytes.is_empty() {
-            self.bytes = std::mem::take(spare);
+            self.bytes = spares.lend();
         }
         if self.bytes.len() - self.end < MIN_ROOM {
             self.make_room();
@@ -62,15 +98,12 @@ impl Input {
         self.end += len;
     }
 
-    /// Drops `len` bytes from the front. If none are left, the memory goes to `spare` or is freed.
+    /// Drops `len` bytes from the front. If none are left, the memory goes to `spares` or is freed.
     #[inline]
-    pub fn consume(&mut self, len: usize, spare: &mut Vec<u8>) {
+    pub fn consume(&mut self, len: usize, spares: &mut Spares) {
         self.start += len;
         if self.start == self.end {
-            let Self { bytes, .. } = std::mem::take(self);
-            if (spare.len()..=4 * STANDARD).contains(&bytes.len()) {
-                *spare = bytes;
-            }
+            spares.keep(std::mem::take(self).bytes);
         }
     }
 }
@@ -88,7 +121,8 @@ fn next_size(len: usize, needed: usize) -> usize {
 }
 
 fn full_size(needed: usize) -> usize {
-    let wanted = (needed.min(isize::MAX as usize) + MIN_ROOM).max(STANDARD);
+    let least = if needed >= LARGE_REQUEST { MAX_SPARE } else { STANDARD };
+    let wanted = (needed.min(isize::MAX as usize) + MIN_ROOM).max(least);
     wanted.next_multiple_of(1 << (wanted.ilog2() - 3))
 }
 

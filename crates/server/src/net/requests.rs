@@ -1,22 +1,25 @@
 //! Reading clients' commands and running them.
 //!
 //! Commands are parsed in place, a batch at a time, and the keys of a batch are prefetched together so that
-//! their cache misses overlap.
+//! their cache misses overlap. A batch is one client's pipeline, or the first commands of several clients.
 
 use std::ops::Range;
 
 use redoubt_commands::{ClientId, ClientKind, Closing, Engine, InputUsage};
-use redoubt_resp::{Args, Parsed, ProtocolError, RequestLimits, RequestParser};
+use redoubt_resp::{Args, Parsed, ProtocolError, RequestLimits, RequestParser, peek_second_word};
 use smallvec::SmallVec;
 
 use super::attempt;
 use super::connections::Connection;
-use super::input::Input;
+use super::input::{Input, Spares};
 use crate::shell::Shell;
 
-const BATCH: usize = 16;
+const BATCH: usize = 32;
 
-/// How many reads a connection gets in one turn to complete a large command.
+/// How many connections are read before any of them is served.
+const GROUP: usize = 16;
+
+/// How many reads a connection gets in one turn to complete large commands.
 const READS_PER_TURN: usize = 16;
 
 /// Gives each connection that is waiting its turn, and runs the commands that are complete.
@@ -24,20 +27,53 @@ pub fn serve_clients(shell: &mut Shell, engine: &mut Engine) {
     for client in engine.clients.take_resumed() {
         shell.connections.enqueue(client);
     }
-    for _ in 0..shell.connections.queued() {
+    let waiting = shell.connections.queued();
+    for served in 0..waiting {
+        if served % GROUP == 0 && waiting - served > 1 {
+            read_ahead(shell, engine, GROUP.min(waiting - served));
+        }
         if let Some(client) = shell.connections.dequeue() {
             _ = (0..READS_PER_TURN).all(|_| serve(shell, engine, client));
         }
     }
 }
 
-/// Reads once, and runs what is complete. Says whether the client is partway through a command, with more to read.
+/// Reads from the next `count` connections, and prefetches the first key of each. They stay in the queue, since a
+/// script that overruns serves it from within.
+fn read_ahead(shell: &mut Shell, engine: &mut Engine, count: usize) {
+    let connections = &mut shell.connections;
+    let mut spares = std::mem::take(&mut connections.spares);
+    for position in 0..count {
+        if let Some(connection) = connections.queued_mut(position)
+            && connection.readiness.read
+            && !connection.is_running
+            && connection.read_ahead.is_none()
+        {
+            connection.read_ahead = Some(read(connection, engine, &mut spares));
+        }
+    }
+    connections.spares = spares;
+    engine.prefetch(connections.queue().take(count).filter_map(|connection| {
+        Some((engine.clients[connection.client].db, peek_second_word(connection.input.unread())?))
+    }));
+}
+
+/// What a read found.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stream {
+    Open,
+    Ended,
+}
+
+/// Reads once, and runs what is complete. Says whether the client is partway through a large command, with more
+/// to read.
 fn serve(shell: &mut Shell, engine: &mut Engine, id: ClientId) -> bool {
-    let mut spare = std::mem::take(&mut shell.connections.spare);
+    let mut spares = std::mem::take(&mut shell.connections.spares);
     let Some(connection) = shell.connections.get(id).filter(|connection| !connection.is_running) else {
+        shell.connections.spares = spares;
         return false;
     };
-    let has_ended = connection.readiness.read && !read(connection, engine, &mut spare);
+    let stream = connection.read_ahead.take().unwrap_or_else(|| read(connection, engine, &mut spares));
     let (mut input, mut parser) =
         (std::mem::take(&mut connection.input), std::mem::take(&mut connection.parser));
     connection.is_running = true;
@@ -46,13 +82,14 @@ fn serve(shell: &mut Shell, engine: &mut Engine, id: ClientId) -> bool {
     engine.clients[id].last_active = engine.clock.now();
     account(engine, id, &input);
     let consumed = run(shell, engine, id, &mut input, &mut parser);
-    input.consume(consumed, &mut spare);
+    input.consume(consumed, &mut spares);
+    let is_partway = consumed == 0 || input.awaits_large_request();
     account(engine, id, &input);
-    if has_ended {
+    if stream == Stream::Ended {
         engine.close(id, Closing::Now);
     }
 
-    shell.connections.spare = spare;
+    shell.connections.spares = spares;
     let Some(connection) = shell.connections.get(id) else { return false };
     (connection.input, connection.parser, connection.is_running) = (input, parser, false);
     let has_more = connection.readiness.read && engine.clients[id].closing().is_none();
@@ -61,21 +98,20 @@ fn serve(shell: &mut Shell, engine: &mut Engine, id: ClientId) -> bool {
     } else if engine.clients[id].closing().is_some() {
         engine.clients.flag(id);
     }
-    has_more && consumed == 0
+    has_more && is_partway
 }
 
-/// Says false if the client has gone.
-fn read(connection: &mut Connection, engine: &mut Engine, spare: &mut Vec<u8>) -> bool {
-    if engine.clients[connection.client].closing().is_some() {
-        return true;
+fn read(connection: &mut Connection, engine: &mut Engine, spares: &mut Spares) -> Stream {
+    if !connection.readiness.read || engine.clients[connection.client].closing().is_some() {
+        return Stream::Open;
     }
-    let room = connection.input.room(spare);
+    let room = connection.input.room(spares);
     let len = attempt(|| connection.socket.read(room)).unwrap_or(Some(0));
     connection.readiness.after_read(len, room.len());
     connection.input.fill(len.unwrap_or(0));
     engine.stats.reads += 1;
     engine.stats.bytes_in += len.unwrap_or(0) as u64;
-    len != Some(0)
+    if len == Some(0) { Stream::Ended } else { Stream::Open }
 }
 
 /// Runs commands for as long as the client is ready, and gives the number of bytes that they took.
@@ -109,7 +145,7 @@ fn run(
         }
         if batch.len() > 1 {
             let db = engine.clients[id].db;
-            engine.prefetch(batch.iter().filter_map(|(range, _)| Some((db, *words[range.clone()].get(1)?))));
+            engine.prefetch_commands(db, batch.iter().map(|(range, _)| &words[range.clone()]));
         }
         for (range, end) in batch {
             if !range.is_empty() {

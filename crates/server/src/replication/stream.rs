@@ -67,7 +67,7 @@ impl Applier {
                 return Ok(());
             }
             let db = engine.clients[self.client].db;
-            engine.prefetch(batch.iter().filter_map(|(range, _)| Some((db, *words[range.clone()].get(1)?))));
+            engine.prefetch_commands(db, batch.iter().map(|(range, _)| &words[range.clone()]));
             for (range, end) in batch.drain(..) {
                 if !engine.clients[self.client].is_ready() || !shell.replication.machine.is_linked() {
                     self.parser = RequestParser::default();

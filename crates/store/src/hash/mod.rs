@@ -12,7 +12,7 @@ use either::Either;
 
 pub use self::bulk::{HashLoader, HashWalk};
 use crate::Limits;
-use crate::parts::{Key, Packed, Record, Table, Tree};
+use crate::parts::{Key, Packed, Probe, Record, Table, Tree};
 
 /// The mode of a packed hash in which some field has had an expiry.
 const MAY_EXPIRE: u8 = 1;
@@ -116,6 +116,14 @@ impl Hash {
             Repr::Large(large) => {
                 large.fields.allocations() + large.expiries.as_ref().map_or(0, Tree::allocations)
             }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn probe(&self, member: &[u8]) -> Option<Probe<'_>> {
+        match &self.0 {
+            Repr::Small(packed) => packed.probe(),
+            Repr::Large(large) => Some(large.fields.probe(member)),
         }
     }
 

@@ -137,10 +137,10 @@ impl Db {
         self.tables[at.table].prefetch_bucket(at.hash);
     }
 
-    /// Starts loading the entry that probably lies at `spot`.
+    /// Starts loading the entry that probably lies at `spot`, and gives it. It may be another key's.
     #[inline]
-    pub fn prefetch_entry(&self, Spot(at): Spot) {
-        self.tables[at.table].prefetch_entry(at.hash);
+    pub fn prefetch_entry(&self, Spot(at): Spot) -> Option<&Entry> {
+        self.segment(at).prefetch_entry(at.hash)
     }
 
     /// Where `key` lies, given its own spot.

@@ -78,6 +78,9 @@ impl Db {
     pub fn sample(&mut self, candidates: Candidates, count: usize, mut visit: impl FnMut(&Entry)) {
         let all = candidates == Candidates::All;
         let mut wanted = count.min(if all { self.len() } else { self.expiring() });
+        if wanted == 0 {
+            return;
+        }
         while wanted > 0 {
             let at = self.sample_hand;
             let segment = self.segment(at);
@@ -93,6 +96,7 @@ impl Db {
             };
             self.sample_hand = self.wrapped(at.advanced(next));
         }
+        self.segment(self.sample_hand).prefetch_ahead(self.sample_hand.hash);
     }
 
     /// Visits the entries of the next segment whose [`Entry::deadline`] is before `now`.

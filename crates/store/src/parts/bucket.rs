@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::buffer::{reserve, splice};
 use super::record::{Record, SharedRecord};
+use crate::memory::prefetch;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Bucket {
@@ -68,6 +69,19 @@ impl Bucket {
         let shared = self.shared();
         let index = shared.iter().position(|(other, record)| *other == tag && record.get().key == key)?;
         Some((Place::Shared(index), shared[index].1.get()))
+    }
+
+    #[inline]
+    pub fn prefetch_slots(&self) {
+        prefetch(self.inline.as_ptr());
+    }
+
+    #[inline]
+    pub fn prefetch_record(&self, tag: u8) {
+        if let Some((_, _, bytes)) = self.slots().find(|slot| slot.1 == tag) {
+            prefetch(self.inline.as_ptr().wrapping_add(bytes.start));
+            prefetch(self.inline.as_ptr().wrapping_add(bytes.end - 1));
+        }
     }
 
     pub fn shared_at(&self, place: &Place) -> Option<&SharedRecord> {

@@ -14,5 +14,6 @@ pub(crate) use buffer::{reserve, size_class, trim};
 pub(crate) use packed::{Packed, PackedBuilder};
 pub(crate) use record::Record;
 pub(crate) use run::Key;
+pub use table::Probe;
 pub(crate) use table::{Table, TableWalk};
 pub(crate) use tree::{Tree, TreeWalk};

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::Probe;
 use super::buffer::{size_class, splice};
 use super::record::Record;
 use crate::hash_bytes;
@@ -52,6 +53,13 @@ impl Packed {
     #[inline]
     pub fn body(&self) -> &[u8] {
         self.0.get(HEADER..).unwrap_or_default()
+    }
+
+    /// Starts loading the first records. There is no second step to that.
+    #[inline]
+    pub fn probe(&self) -> Option<Probe<'_>> {
+        self.0.chunks(64).take(4).for_each(|line| crate::memory::prefetch(line.as_ptr()));
+        None
     }
 
     pub fn memory_usage(&self) -> usize {

@@ -87,6 +87,15 @@ impl Table {
         self.bucket(self.index_of(hash)).find(tag(hash), key).map(|(_, record)| record)
     }
 
+    /// Starts loading the bucket of `key`.
+    #[inline]
+    pub fn probe(&self, key: &[u8]) -> Probe<'_> {
+        let hash = hash_bytes(key);
+        let bucket = self.bucket(self.index_of(hash));
+        bucket.prefetch_slots();
+        Probe { bucket, tag: tag(hash) }
+    }
+
     /// The allocation that holds `key`'s record, if it has its own.
     pub fn shared(&self, key: &[u8]) -> Option<&SharedRecord> {
         let hash = hash_bytes(key);
@@ -198,6 +207,20 @@ impl Table {
 
     pub fn into_walk(self) -> TableWalk {
         TableWalk(self.segments)
+    }
+}
+
+/// A member of a large collection whose bucket is on its way into the cache.
+pub struct Probe<'a> {
+    bucket: &'a Bucket,
+    tag: u8,
+}
+
+impl Probe<'_> {
+    /// Starts loading the member itself. This waits for the bucket, so start other probes first.
+    #[inline]
+    pub fn prefetch_record(&self) {
+        self.bucket.prefetch_record(self.tag);
     }
 }
 

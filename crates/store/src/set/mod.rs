@@ -14,7 +14,7 @@ pub use self::bulk::{SetLoader, SetWalk};
 pub use self::member::Member;
 use self::member::as_integer;
 use crate::Limits;
-use crate::parts::{Packed, Record, Table};
+use crate::parts::{Packed, Probe, Record, Table};
 
 /// A set of byte strings. A small one keeps the order of insertion, or numeric order if all are integers.
 #[derive(Clone, Debug)]
@@ -39,6 +39,14 @@ impl Set {
         match &self.0 {
             Repr::Small(packed) => packed.len(),
             Repr::Large(table) => table.len(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn probe(&self, member: &[u8]) -> Option<Probe<'_>> {
+        match &self.0 {
+            Repr::Small(packed) => packed.probe(),
+            Repr::Large(table) => Some(table.probe(member)),
         }
     }
 

@@ -16,7 +16,7 @@ use either::Either;
 pub use self::bulk::{SortedSetLoader, SortedSetWalk};
 use self::score::{from_order, to_order};
 use crate::Limits;
-use crate::parts::{Key, Packed, Record, Table, Tree};
+use crate::parts::{Key, Packed, Probe, Record, Table, Tree};
 
 /// Members ordered by score, and by their bytes where scores tie. A score is never NaN.
 #[derive(Clone, Debug)]
@@ -93,6 +93,14 @@ impl SortedSet {
         match &self.0 {
             Repr::Small(_) => 1,
             Repr::Large(large) => large.scores.allocations() + large.ranks.allocations(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn probe(&self, member: &[u8]) -> Option<Probe<'_>> {
+        match &self.0 {
+            Repr::Small(packed) => packed.probe(),
+            Repr::Large(large) => Some(large.scores.probe(member)),
         }
     }
 

@@ -91,11 +91,6 @@ impl Table {
         self.segment(hash).prefetch_bucket(hash);
     }
 
-    #[inline]
-    pub(crate) fn prefetch_entry(&self, hash: u64) {
-        self.segment(hash).prefetch_entry(hash);
-    }
-
     /// The cell of `hash`'s segment that holds `key`.
     #[inline]
     pub(crate) fn find(&self, hash: u64, key: &[u8]) -> Option<usize> {

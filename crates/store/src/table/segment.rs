@@ -115,12 +115,19 @@ impl Segment {
     }
 
     #[inline]
-    pub(super) fn prefetch_entry(&self, hash: u64) {
+    pub(crate) fn prefetch_entry(&self, hash: u64) -> Option<&Entry> {
         let tag = self.tag_of(hash);
         let mut nearby = self.buckets[self.home(tag)..].iter().take(2);
-        if let Some((_, entry)) = nearby.find_map(|bucket| bucket.tagged(tag).next()) {
-            entry.prefetch();
-        }
+        let (_, entry) = nearby.find_map(|bucket| bucket.tagged(tag).next())?;
+        entry.prefetch();
+        Some(entry)
+    }
+
+    /// Starts loading the entries that the next few scans from hash `from` visit, and the buckets after them.
+    pub(crate) fn prefetch_ahead(&self, from: u64) {
+        let ahead = &self.buckets[self.home(self.tag_of(from))..];
+        ahead.iter().take(2).flat_map(|bucket| bucket.0.iter().flatten()).for_each(Entry::prefetch_header);
+        memory::prefetch(ahead.as_ptr().wrapping_add(3));
     }
 
     /// The cell that holds `key`.
