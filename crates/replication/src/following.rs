@@ -160,8 +160,12 @@ impl Replication {
                     }
                     Err(error) => {
                         link.password_attempt += usize::from(error.blames_password());
+                        let has_untried_password =
+                            error.blames_password() && link.password_attempt < self.settings.passwords.len();
                         self.link_lost(now, &error.to_string());
-                        self.promotion_unreachable(now);
+                        if !has_untried_password {
+                            self.promotion_unreachable(now);
+                        }
                     }
                 }
             }

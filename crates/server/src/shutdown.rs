@@ -30,6 +30,8 @@ pub struct Shutdown {
     pub is_sigterm: bool,
     /// The uptime after which nothing waits for peers any more. With `NOW` it has already passed.
     pub deadline: Duration,
+    /// When a handover is given up. It is earlier, so that replicas can still get the last writes.
+    pub handover_deadline: Duration,
 }
 
 /// How far a part is with getting ready to exit.
@@ -81,13 +83,16 @@ fn on_signal(shell: &mut Shell, engine: &mut Engine, is_sigterm: bool) {
 fn begin(shell: &mut Shell, engine: &mut Engine, flags: ShutdownFlags, is_sigterm: bool) {
     log::warn!("User requested shutdown...");
     let patience = if flags.contains(ShutdownFlags::NOW) { 0 } else { engine.config.shutdown_timeout };
-    let deadline = engine.clock.uptime() + Duration::from_secs(patience);
+    let (now, patience) = (engine.clock.uptime(), Duration::from_secs(patience));
+    let (deadline, handover_deadline) = (now + patience, now + patience * 9 / 10);
     if let Some(Stopping { shutdown, .. }) = &mut shell.stopping {
-        *shutdown = Shutdown { flags, deadline: deadline.min(shutdown.deadline), ..*shutdown };
+        shutdown.flags = flags;
+        shutdown.deadline = deadline.min(shutdown.deadline);
+        shutdown.handover_deadline = handover_deadline.min(shutdown.handover_deadline);
         return;
     }
-    shell.stopping =
-        Some(Stopping { shutdown: Shutdown { flags, is_sigterm, deadline }, callers: Vec::new() });
+    let shutdown = Shutdown { flags, is_sigterm, deadline, handover_deadline };
+    shell.stopping = Some(Stopping { shutdown, callers: Vec::new() });
     shell.distribute_effects(engine);
     for_each_part!(P => P::begin_stop(shell, engine));
 }

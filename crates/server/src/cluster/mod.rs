@@ -272,10 +272,12 @@ impl Part for Cluster {
         let config = &engine.config;
         if shutdown.is_sigterm && config.handover_on_sigterm {
             let is_volatile = !config.appendonly && config.save.is_empty();
-            input(shell, engine, |node, now| node.machine.begin_stop(now, shutdown.deadline, is_volatile));
+            input(shell, engine, |node, now| {
+                node.machine.begin_stop(now, shutdown.handover_deadline, is_volatile)
+            });
             carry_out(shell, engine);
             if shell.cluster.node.as_ref().is_some_and(|node| !node.may_stop)
-                && engine.clock.uptime() < shutdown.deadline
+                && engine.clock.uptime() < shutdown.handover_deadline
             {
                 return Stop::NotYet;
             }

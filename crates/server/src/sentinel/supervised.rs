@@ -194,7 +194,7 @@ pub fn stop(shell: &mut Shell, engine: &mut Engine, shutdown: Shutdown) -> Stop 
     let Sentinel::Node(node) = &mut shell.sentinel else { return Stop::Done };
     let Some(machine) = &mut node.machine else { return Stop::Done };
     let now = engine.clock.uptime();
-    if now >= shutdown.deadline {
+    if now >= shutdown.handover_deadline {
         machine.forgo_handover();
     } else if shutdown.is_sigterm && engine.config.handover_on_sigterm && !node.has_asked_for_handover {
         node.has_asked_for_handover = true;

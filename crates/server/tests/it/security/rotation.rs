@@ -57,6 +57,7 @@ fn a_group_rotates_passwords_and_certificates_under_writes_though_a_pod_dies_hal
 
     // One pod comes back with the new files and one with the old, each among peers that have the other.
     assert!(group.servers[0].stop().success());
+    group.servers[1].wait_for_log("failover request from the primary");
     group.servers[0].restart();
     group.sentinels[1].restart();
     assert_eq!(group.settle(), 1);
