@@ -241,13 +241,12 @@ impl Replication {
             return false;
         }
         warn!("Going on without a majority, as ordered: acknowledged writes may be lost");
-        match &mut self.quorum.role {
-            Role::Candidate { accepts_loss, .. } => *accepts_loss = true,
-            _ => {
-                self.leave_office(now);
-                self.raise_term();
-                self.quorum.role = Role::Candidate { fetch: None, accepts_loss: true };
-            }
+        // Standing drops the followers, which may be long gone and must not be counted into a new group.
+        if !matches!(self.quorum.role, Role::Candidate { .. }) {
+            self.stand(now);
+        }
+        if let Role::Candidate { accepts_loss, .. } = &mut self.quorum.role {
+            *accepts_loss = true;
         }
         true
     }

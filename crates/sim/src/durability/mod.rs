@@ -36,6 +36,11 @@ fn histories_are_linearizable_in_a_cluster_that_moves_slots() {
 }
 
 #[test]
+fn a_loss_that_is_accepted_as_the_copies_return_does_not_stall_the_shard() {
+    assert_linearizable(adversary::run(96_985, None));
+}
+
+#[test]
 #[ignore = "takes minutes, even optimized"]
 fn the_long_run_is_clean() {
     let threads = thread::available_parallelism().map_or(1, |count| count.get() as u64);
