@@ -1,6 +1,7 @@
 //! What replies alone do not show: effects and waiting.
 
 use crate::testing::Bench;
+use crate::{ClientKind, Peer};
 
 #[test]
 fn an_append_is_replicated_with_its_id_and_the_length_it_left() {
@@ -20,6 +21,8 @@ fn an_append_is_replicated_with_its_id_and_the_length_it_left() {
 #[test]
 fn replaying_the_effects_rebuilds_groups_exactly() {
     let (mut primary, mut replica) = (Bench::new(), Bench::new());
+    // Only a primary's delivery times stand when they are ahead of this engine's own clock.
+    replica.client = replica.engine.connect(ClientKind::Primary, Peer::Internal);
     let appends = (1..=6).map(|id| format!("XADD s {id} a b"));
     let lines = [
         "XGROUP CREATE s g 0",
@@ -28,10 +31,10 @@ fn replaying_the_effects_rebuilds_groups_exactly() {
         "XREADGROUP GROUP g bob COUNT 1 NOACK STREAMS s >",
         "XDEL s 2 4",
         "XREADGROUP GROUP g ann STREAMS s 0",
-        "XCLAIM s g cy 0 1 2 IDLE 5000",
+        "XCLAIM s g cy 0 1 2 IDLE 5000000",
         "XCLAIM s g di 0 6 FORCE LASTID 6",
-        "XAUTOCLAIM s g ed 1000 0",
-        "XAUTOCLAIM s g idle 99999 0",
+        "XAUTOCLAIM s g ed 1000000 0",
+        "XAUTOCLAIM s g idle 99999999 0",
     ];
     for line in appends.chain(lines.map(String::from)) {
         assert!(!primary.run(&line).starts_with('-'), "{line}");

@@ -32,10 +32,10 @@ mod tests {
             ("DIGEST k", "b6acb9d84a38ff74"),
             ("DELEX k IFDEQ B6ACB9D84A38FF74", "1"),
             ("MSETEX 2 a 1 b 2 XX", "0"),
-            ("MSETEX 2 a 1 b 2 NX EX 100", "1"),
+            ("MSETEX 2 a 1 b 2 NX EXAT 9000000000", "1"),
             ("MSETEX 2 b 3 c 4 NX", "0"),
             ("MGET a b c", "[1 2 nil]"),
-            ("TTL b", "100"),
+            ("EXPIRETIME b", "9000000000"),
         ]);
     }
 
