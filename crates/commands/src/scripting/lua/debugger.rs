@@ -6,7 +6,7 @@
 use std::cell::RefMut;
 use std::collections::BTreeSet;
 
-use redoubt_resp::{Frame, Reply, parse_i64, quote};
+use redoubt_resp::{Frame, OwnedArgs, Reply, parse_i64, quote};
 
 use super::api;
 use super::interpreter::{SCRIPT_CHUNK, error_line};
@@ -137,9 +137,7 @@ pub fn before_line(stack: &mut Stack) -> Result<(), Raise> {
     debugger.list(call.line, 0);
     drop(debugger);
     loop {
-        let mut output = Reply::default();
-        session(stack).flush(&mut output);
-        let Some(command) = stack.host().converse(output.bytes()) else {
+        let Some(command) = next_command(stack) else {
             // The client has gone, or another has killed the script.
             stack.locals().borrow_mut().debugger = None;
             return stack.host().interruption().map_or(Ok(()), |reason| Err(stack.error_reply(reason)));
@@ -150,6 +148,13 @@ pub fn before_line(stack: &mut Stack) -> Result<(), Raise> {
         }
         stack.truncate(len);
     }
+}
+
+/// Sends the log, and waits for the client's next command, unless the session has ended.
+fn next_command(stack: &mut Stack) -> Option<OwnedArgs> {
+    let mut output = Reply::default();
+    debugger(stack)?.flush(&mut output);
+    stack.host().converse(output.bytes())
 }
 
 /// Carries out a command, and says whether the script goes on.
@@ -243,7 +248,12 @@ fn print_variable(stack: &mut Stack, wanted: &[u8]) -> Result<(), Raise> {
 }
 
 fn evaluate(stack: &mut Stack, code: &[u8]) -> Result<(), Raise> {
-    if run(stack, code)? {
+    let succeeded = run(stack, code)?;
+    // The code may have called into the script and stopped there, and the session may have ended at that stop.
+    if debugger(stack).is_none() {
+        return Ok(());
+    }
+    if succeeded {
         return say_top(stack, "<retval>");
     }
     let line = error_line(stack, Raise::Top);

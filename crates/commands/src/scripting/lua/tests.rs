@@ -1,19 +1,26 @@
 //! Scripts against a host that echoes. The expected replies are those of real Redis, but for our own limits.
 
+use std::collections::VecDeque;
 use std::thread;
 
-use redoubt_resp::{Frame, Reply};
+use redoubt_resp::{Frame, OwnedArgs, Reply};
 
 use super::{Host, Interpreter, Invocation};
 
 #[derive(Default)]
 struct Echo {
     interrupts: bool,
+    /// What a debugging client sends before it leaves. With none, scripts run without the debugger.
+    debugger_commands: VecDeque<&'static str>,
 }
 
 impl Host for Echo {
     fn call(&mut self, words: &[&[u8]], reply: &mut Reply) {
         if words[0] == b"fail" { reply.error("WRONGTYPE no") } else { reply.bulks(words) }
+    }
+
+    fn converse(&mut self, _output: &[u8]) -> Option<OwnedArgs> {
+        Some(self.debugger_commands.pop_front()?.split(' ').map(str::as_bytes).collect())
     }
 
     fn interruption(&mut self) -> Option<&'static str> {
@@ -38,7 +45,7 @@ fn run_in(interpreter: &mut Interpreter, host: &mut Echo, code: &str) -> String 
         keys: &[b"k"],
         arguments: &[],
         through_globals: true,
-        debugged_source: None,
+        debugged_source: (!host.debugger_commands.is_empty()).then_some(code.as_bytes()),
     };
     let mut reply = Reply::default();
     interpreter.run(&invocation, host, &mut reply);
@@ -101,9 +108,19 @@ fn an_interruption_cannot_be_caught() {
         "while true do pcall(function() while true do end end) end",
         "while true do coroutine.resume(coroutine.create(function() while true do end end)) end",
     ] {
-        assert!(run_in(&mut interpreter, &mut Echo { interrupts: true }, code).starts_with("-ERR stopped"));
+        assert!(
+            run_in(&mut interpreter, &mut Echo { interrupts: true, ..Echo::default() }, code)
+                .starts_with("-ERR stopped")
+        );
     }
     assert_eq!(run_in(&mut interpreter, &mut Echo::default(), "return 1"), "1");
+}
+
+#[test]
+fn a_script_finishes_when_its_debugger_leaves_at_a_stop_inside_eval() {
+    let code = "KEYS[1] = function() return 1 end\nreturn 2";
+    let mut host = Echo { debugger_commands: ["step", "eval KEYS[1]()"].into(), ..Echo::default() };
+    assert_eq!(run_in(&mut Interpreter::default(), &mut host, code), "2");
 }
 
 #[test]
