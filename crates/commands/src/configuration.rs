@@ -9,7 +9,6 @@ use crate::prelude::*;
 use crate::{ConfigRefusal, Engine, Host, Targets, debug};
 
 const ADMINISTERS: &[Flags] = &[ADMIN, NOSCRIPT, LOADING, STALE];
-const EVERY_NODE: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
 
 pub const COMMANDS: &[Command] = &[Command::container(
     "config",

@@ -23,7 +23,7 @@ pub(crate) const COMMANDS: &[Command] = &[
     Command::new("dump", Exactly(2), dump)
         .flags(&[READONLY])
         .keys(&[KeySpec::at(1, Access::READS)])
-        .tips(&["nondeterministic_output"])
+        .tips(ANY_OUTPUT)
         .doc("key", "Serializes a key's value for RESTORE."),
     RESTORE,
     Command {

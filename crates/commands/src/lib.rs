@@ -102,6 +102,7 @@ pub mod prelude {
     pub use redoubt_resp::{Args, Reply};
 
     pub use crate::Arity::{AtLeast, Exactly};
+    pub use crate::command::tips::{ANY_ORDER, ANY_OUTPUT, EVERY_NODE, EVERY_SHARD};
     pub use crate::parse::{self, Keyword, Options};
     pub use crate::{Access, Categories, Command, Context, Error, Flags, KeySpec, Lookup, Result, excerpt};
 

@@ -7,7 +7,6 @@ use crate::prelude::*;
 
 const INFORMS: &[Flags] = &[NOSCRIPT, LOADING, STALE, SENTINEL];
 const ADMINISTERS: &[Flags] = &[ADMIN, NOSCRIPT, LOADING, STALE, SENTINEL];
-const EVERY_NODE: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
 
 pub const COMMANDS: &[Command] = &[Command::container(
     "acl",

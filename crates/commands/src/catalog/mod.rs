@@ -8,23 +8,22 @@ use crate::prelude::*;
 use crate::{Arity, Span, Start};
 
 const ANY_TIME: &[Flags] = &[LOADING, STALE, SENTINEL];
-const UNORDERED: &[&str] = &["nondeterministic_output_order"];
 
 const fn about(name: &'static str, arity: Arity, handler: crate::command::Handler) -> Command {
     Command::new(name, arity, handler).flags(ANY_TIME).category(Categories::CONNECTION)
 }
 
 pub const COMMANDS: &[Command] =
-    &[about("command", AtLeast(1), info).tips(UNORDERED).doc("", "Describes every command.").subcommands(&[
+    &[about("command", AtLeast(1), info).tips(ANY_ORDER).doc("", "Describes every command.").subcommands(&[
         about("count", Exactly(2), count).doc("", "Counts the commands."),
-        about("info", AtLeast(2), info).tips(UNORDERED).doc(
+        about("info", AtLeast(2), info).tips(ANY_ORDER).doc(
             "[command-name [command-name ...]]",
             "Gives the arity, flags and key positions of commands.",
         ),
         about("docs", AtLeast(2), docs)
-            .tips(UNORDERED)
+            .tips(ANY_ORDER)
             .doc("[command-name [command-name ...]]", "Gives the summary and arguments of commands."),
-        about("list", AtLeast(2), list).tips(UNORDERED).doc(
+        about("list", AtLeast(2), list).tips(ANY_ORDER).doc(
             "[FILTERBY <MODULE module-name|ACLCAT category|PATTERN pattern>]",
             "Lists the names of commands.",
         ),

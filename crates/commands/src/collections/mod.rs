@@ -30,9 +30,6 @@ const POPS_KEY: &[KeySpec] = &[KeySpec::at(1, Access::POPS)];
 const MOVES_BETWEEN_KEYS: &[KeySpec] = &[KeySpec::at(1, Access::POPS), KeySpec::at(2, Access::INSERTS)];
 const READS_COUNTED_KEYS: &[KeySpec] = &[KeySpec::counted(1, Access::READS)];
 
-const ANY_OUTPUT: &[&str] = &["nondeterministic_output"];
-const ANY_ORDER: &[&str] = &["nondeterministic_output_order"];
-
 /// A collection whose key exists only while it has elements.
 trait Container: Collection + Clone {
     /// The class of its keyspace events.

@@ -3,6 +3,7 @@
 mod keys;
 mod labels;
 mod table;
+pub mod tips;
 
 pub use keys::{Access, KeyFinder, KeySpec, Span, Start};
 pub use labels::{Categories, Flags, Group};

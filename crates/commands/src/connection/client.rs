@@ -11,17 +11,15 @@ use crate::{Client, ClientKind, Closing, Modes};
 
 const OWN: &[Flags] = &[NOSCRIPT, LOADING, STALE, SENTINEL];
 const OTHERS: &[Flags] = &[ADMIN, NOSCRIPT, LOADING, STALE, SENTINEL];
-const EVERYWHERE: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
-const VARIES: &[&str] = &["nondeterministic_output"];
 
 pub const COMMANDS: &[Command] = &[Command::container("client", &[
     Command::new("id", Exactly(2), id).flags(OWN).doc("", "Gives this connection's id."),
-    Command::new("info", Exactly(2), info).flags(OWN).tips(VARIES).doc("", "Describes this connection."),
+    Command::new("info", Exactly(2), info).flags(OWN).tips(ANY_OUTPUT).doc("", "Describes this connection."),
     Command::new("getname", Exactly(2), getname).flags(OWN).doc("", "Gives this connection's name."),
-    Command::new("setname", Exactly(3), setname).flags(OWN).tips(EVERYWHERE).doc("connection-name", "Names this connection."),
+    Command::new("setname", Exactly(3), setname).flags(OWN).tips(EVERY_NODE).doc("connection-name", "Names this connection."),
     Command::new("setinfo", Exactly(4), setinfo)
         .flags(OWN)
-        .tips(EVERYWHERE)
+        .tips(EVERY_NODE)
         .doc("<LIB-NAME libname|LIB-VER libver>", "Says which library this connection belongs to."),
     Command::new("reply", Exactly(3), reply_mode).flags(OWN).doc("ON|OFF|SKIP", "Turns replies on or off, or skips the next."),
     Command::new("no-touch", Exactly(3), |cx, args, reply| switch(cx, args[2], reply, Modes::NO_TOUCH))
@@ -32,7 +30,7 @@ pub const COMMANDS: &[Command] = &[Command::container("client", &[
         .doc("ON|OFF", "Exempts this connection from maxmemory-clients."),
     Command::new("list", AtLeast(2), list)
         .flags(OTHERS)
-        .tips(VARIES)
+        .tips(ANY_OUTPUT)
         .doc("[TYPE type] [ID client-id [client-id ...]]", "Describes connections."),
     Command::new("kill", AtLeast(3), kill).flags(OTHERS).doc(
         "[ip:port] [ID client-id] [TYPE type] [USER username] [ADDR ip:port] [LADDR ip:port] [SKIPME yes-or-no] [MAXAGE seconds]",

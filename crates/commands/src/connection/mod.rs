@@ -12,7 +12,7 @@ const BEFORE_AUTH: &[Flags] = &[NOSCRIPT, LOADING, STALE, FAST, NO_AUTH, ALLOW_B
 pub const COMMANDS: &[Command] = &[
     Command::new("ping", AtLeast(1), ping)
         .flags(&[FAST, SENTINEL, SUBSCRIBED])
-        .tips(&["request_policy:all_shards", "response_policy:all_succeeded"])
+        .tips(EVERY_SHARD)
         .doc("[message]", "Answers PONG, or with the message."),
     Command::new("echo", Exactly(2), echo)
         .flags(&[LOADING, STALE, FAST])

@@ -6,7 +6,6 @@ use crate::Freeing;
 use crate::prelude::*;
 
 const DRASTIC: Categories = Categories::KEYSPACE.union(Categories::DANGEROUS);
-const EVERYWHERE: &[&str] = &["request_policy:all_shards", "response_policy:all_succeeded"];
 
 pub const COMMANDS: &[Command] = &[
     Command::new("dbsize", Exactly(1), dbsize)
@@ -17,12 +16,12 @@ pub const COMMANDS: &[Command] = &[
     Command::new("flushdb", AtLeast(1), flushdb)
         .flags(&[WRITE])
         .category(DRASTIC)
-        .tips(EVERYWHERE)
+        .tips(EVERY_SHARD)
         .doc("[ASYNC|SYNC]", "Deletes every key of the selected database."),
     Command::new("flushall", AtLeast(1), flushall)
         .flags(&[WRITE])
         .category(DRASTIC)
-        .tips(EVERYWHERE)
+        .tips(EVERY_SHARD)
         .doc("[ASYNC|SYNC]", "Deletes every key of every database."),
     Command::new("swapdb", Exactly(3), swapdb)
         .flags(&[WRITE, FAST])

@@ -34,12 +34,12 @@ pub const COMMANDS: &[Command] = &[
     Command::new("ttl", Exactly(2), |cx, args, reply| ttl(cx, args, reply, Seconds))
         .flags(READS)
         .keys(READ)
-        .tips(&["nondeterministic_output"])
+        .tips(ANY_OUTPUT)
         .doc("key", "Gives the seconds until a key expires."),
     Command::new("pttl", Exactly(2), |cx, args, reply| ttl(cx, args, reply, Millis))
         .flags(READS)
         .keys(READ)
-        .tips(&["nondeterministic_output"])
+        .tips(ANY_OUTPUT)
         .doc("key", "Gives the milliseconds until a key expires."),
     Command::new("expiretime", Exactly(2), |cx, args, reply| ttl(cx, args, reply, UnixSeconds))
         .flags(READS)

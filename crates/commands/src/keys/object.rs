@@ -6,11 +6,7 @@ use crate::prelude::*;
 
 const fn about(name: &'static str, handler: crate::command::Handler, summary: &'static str) -> Command {
     const KEY: &[KeySpec] = &[KeySpec::at(2, Access::INSPECTS)];
-    Command::new(name, Exactly(3), handler)
-        .flags(&[READONLY])
-        .keys(KEY)
-        .tips(&["nondeterministic_output"])
-        .doc("key", summary)
+    Command::new(name, Exactly(3), handler).flags(&[READONLY]).keys(KEY).tips(ANY_OUTPUT).doc("key", summary)
 }
 
 pub const COMMANDS: &[Command] = &[Command::container(

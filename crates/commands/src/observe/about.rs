@@ -6,7 +6,7 @@ use crate::prelude::*;
 pub const COMMANDS: &[Command] = &[
     Command::new("time", Exactly(1), time)
         .flags(&[LOADING, STALE, FAST])
-        .tips(&["nondeterministic_output"])
+        .tips(ANY_OUTPUT)
         .doc("", "Gives the server's time, in seconds and microseconds."),
     Command::new("lolwut", AtLeast(1), version)
         .flags(&[READONLY, FAST])

@@ -28,7 +28,7 @@ pub const COMMANDS: &[Command] = &[Command::container(
             .tips(PER_SHARD)
             .doc("", "Gives the allocator's totals."),
         Command::new("purge", Exactly(2), purge)
-            .tips(&["request_policy:all_shards", "response_policy:all_succeeded"])
+            .tips(EVERY_SHARD)
             .doc("", "Returns free pages to the operating system."),
     ],
 )

@@ -27,7 +27,7 @@ pub const COMMANDS: &[Command] = &[Command::container(
             .doc("", "Counts the entries."),
         Command::new("reset", Exactly(2), reset)
             .flags(ANY_TIME)
-            .tips(&["request_policy:all_nodes", "response_policy:all_succeeded"])
+            .tips(EVERY_NODE)
             .doc("", "Drops all entries."),
     ],
 )

@@ -16,7 +16,6 @@ use crate::prelude::*;
 const LOAD_TIME: Duration = Duration::from_millis(500);
 const ENGINE: &str = "LUA";
 const CALL: &str = "function numkeys [key [key ...]] [arg [arg ...]]";
-const EVERY_SHARD: &[&str] = &["request_policy:all_shards", "response_policy:all_succeeded"];
 
 pub const COMMANDS: &[Command] = &[
     Command::new("fcall", AtLeast(3), |cx, args, reply| call(cx, args, false, reply))
@@ -52,7 +51,7 @@ const SUBCOMMANDS: &[Command] = &[
         .doc("", "Stops the running function, unless it has written."),
     Command::new("list", AtLeast(2), list)
         .flags(&[NOSCRIPT])
-        .tips(&["nondeterministic_output_order"])
+        .tips(ANY_ORDER)
         .doc("[LIBRARYNAME pattern] [WITHCODE]", "Describes the libraries."),
     Command::new("load", AtLeast(3), load)
         .flags(&[NOSCRIPT, WRITE, DENYOOM])

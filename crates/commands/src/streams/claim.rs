@@ -4,13 +4,13 @@ use redoubt_resp::parse_i64;
 use redoubt_store::stream::{Log, Stream, StreamId};
 
 use super::consumer::{Reader, Visit};
-use super::{VARIES, ids, no_key_or_group, reply_each, reply_entry, reply_id};
+use super::{ids, no_key_or_group, reply_each, reply_entry, reply_id};
 use crate::prelude::*;
 
 pub const XCLAIM: Command = Command::new("xclaim", AtLeast(6), xclaim)
     .flags(&[WRITE, FAST])
     .keys(&[KeySpec::at(1, Access::UPDATES)])
-    .tips(VARIES)
+    .tips(ANY_OUTPUT)
     .doc(
         "key group consumer min-idle-time id [id ...] [IDLE ms] [TIME unix-ms] [RETRYCOUNT count] [FORCE] \
          [JUSTID] [LASTID id]",
@@ -20,7 +20,7 @@ pub const XCLAIM: Command = Command::new("xclaim", AtLeast(6), xclaim)
 pub const XAUTOCLAIM: Command = Command::new("xautoclaim", AtLeast(6), xautoclaim)
     .flags(&[WRITE, FAST])
     .keys(&[KeySpec::at(1, Access::TRIMS)])
-    .tips(VARIES)
+    .tips(ANY_OUTPUT)
     .doc(
         "key group consumer min-idle-time start [COUNT count] [JUSTID]",
         "Scans for pending entries that have been idle long enough, and hands them to a consumer.",

@@ -7,13 +7,13 @@ use redoubt_store::stream::{ChunkLimits, History, Stream, StreamId};
 
 use super::ids::{self, IdText, NewId};
 use super::trim::{self, TrimOptions};
-use super::{VARIES, reply_entries, reply_entry, reply_id};
+use super::{reply_entries, reply_entry, reply_id};
 use crate::prelude::*;
 
 pub const XADD: Command = Command::new("xadd", AtLeast(5), xadd)
     .flags(&[WRITE, DENYOOM, FAST])
     .keys(&[KeySpec::at(1, Access::UPDATES)])
-    .tips(VARIES)
+    .tips(ANY_OUTPUT)
     .doc(
         "key [NOMKSTREAM] [MAXLEN|MINID [=|~] threshold [LIMIT count]] id field value [field value ...]",
         "Appends an entry to a stream, and may trim it.",
@@ -44,7 +44,7 @@ pub const XDEL: Command = Command::new("xdel", AtLeast(3), xdel)
 pub const XTRIM: Command = Command::new("xtrim", AtLeast(4), xtrim)
     .flags(&[WRITE])
     .keys(&[KeySpec::at(1, Access::TRIMS)])
-    .tips(VARIES)
+    .tips(ANY_OUTPUT)
     .doc("key MAXLEN|MINID [=|~] threshold [LIMIT count]", "Removes the oldest entries of a stream.");
 
 pub const XSETID: Command = Command::new("xsetid", AtLeast(3), xsetid)

@@ -3,7 +3,7 @@
 use redoubt_store::stream::{Consumer, Group, Log, Stream, StreamId};
 
 use super::pending::held_by;
-use super::{VARIES, limit_from, no_group, reply_each, reply_entries, reply_entry, reply_id};
+use super::{limit_from, no_group, reply_each, reply_entries, reply_entry, reply_id};
 use crate::prelude::*;
 
 const READS_KEY: &[KeySpec] = &[KeySpec::at(2, Access::READS)];
@@ -24,7 +24,7 @@ pub const XINFO: Command = Command::container(
         Command::new("consumers", Exactly(4), consumers)
             .flags(&[READONLY])
             .keys(READS_KEY)
-            .tips(VARIES)
+            .tips(ANY_OUTPUT)
             .doc("key group", "Describes the consumers of a group."),
     ],
 )

@@ -35,9 +35,6 @@ pub const COMMANDS: &[Command] = &[
     info::XINFO,
 ];
 
-/// The tip for a reply that depends on the clock or on how entries are chunked.
-const VARIES: &[&str] = &["nondeterministic_output"];
-
 fn no_key_or_group(key: &[u8], group: &[u8]) -> Error {
     Error::with_code(
         "NOGROUP",

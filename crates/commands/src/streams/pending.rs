@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use redoubt_store::stream::{Delivery, Group, Stream, StreamId};
 
-use super::{VARIES, ids, no_key_or_group, reply_each, reply_id};
+use super::{ids, no_key_or_group, reply_each, reply_id};
 use crate::prelude::*;
 
 pub const XACK: Command = Command::new("xack", AtLeast(4), xack)
@@ -15,7 +15,7 @@ pub const XACK: Command = Command::new("xack", AtLeast(4), xack)
 pub const XPENDING: Command = Command::new("xpending", AtLeast(3), xpending)
     .flags(&[READONLY])
     .keys(&[KeySpec::at(1, Access::READS)])
-    .tips(VARIES)
+    .tips(ANY_OUTPUT)
     .doc(
         "key group [[IDLE min-idle-time] start end count [consumer]]",
         "Sums up or lists the entries that are delivered but not done.",
