@@ -1,14 +1,12 @@
-//! DUMP and RESTORE, and the engine's settings for reading and writing values.
+//! DUMP and RESTORE.
 
 use std::borrow::Cow;
 
-use redoubt_persistence::rdb::ReadOptions;
-use redoubt_persistence::{WriteOptions, dump};
-use redoubt_store::stream::ChunkLimits;
+use redoubt_persistence::dump;
 use redoubt_store::{Entry, Hash};
 
+use crate::Freeing;
 use crate::prelude::*;
-use crate::{Engine, Freeing};
 
 const RESTORE: Command = Command::new("restore", AtLeast(4), restore)
     .flags(&[WRITE, DENYOOM])
@@ -33,28 +31,6 @@ pub(crate) const COMMANDS: &[Command] = &[
     }
     .flags(&[ASKING]),
 ];
-
-impl Engine {
-    /// How the configuration has values written.
-    pub fn write_options(&self) -> WriteOptions {
-        WriteOptions::new(&self.config, self.usage_clock())
-    }
-
-    /// How the configuration has values read. Keys that have expired are kept.
-    pub fn read_options(&self) -> ReadOptions {
-        ReadOptions {
-            databases: self.keyspace.dbs().len(),
-            limits: self.limits(),
-            stream_limits: ChunkLimits {
-                entries: self.config.stream_node_max_entries,
-                bytes: self.config.stream_node_max_bytes,
-            },
-            clock: self.usage_clock(),
-            now: None,
-            checksum: self.config.rdbchecksum,
-        }
-    }
-}
 
 /// What DUMP gives for `entry`.
 pub fn payload(cx: &Context<'_>, entry: &Entry) -> Vec<u8> {

@@ -30,6 +30,7 @@ mod strings;
 mod testing;
 mod tracking;
 mod transactions;
+mod value_options;
 
 pub use clients::{Client, ClientId, ClientKind, Clients, Closing, InputUsage, Modes, Peer, Seat};
 pub use command::{

@@ -12,6 +12,7 @@ mod header;
 mod libraries;
 mod lua;
 mod run;
+mod session;
 #[cfg(test)]
 mod tests;
 

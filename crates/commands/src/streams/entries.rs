@@ -3,7 +3,7 @@
 //! A trim is replicated as the length that it left, because an approximate one depends on where chunks
 //! end, and that differs between servers.
 
-use redoubt_store::stream::{ChunkLimits, History, Stream, StreamId};
+use redoubt_store::stream::{History, Stream, StreamId};
 
 use super::ids::{self, IdText, NewId};
 use super::trim::{self, TrimOptions};
@@ -77,8 +77,7 @@ fn xadd(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
         return Ok(());
     }
 
-    let (now, config) = (cx.now(), &cx.engine.config);
-    let limits = ChunkLimits { entries: config.stream_node_max_entries, bytes: config.stream_node_max_bytes };
+    let (now, limits) = (cx.now(), cx.engine.stream_limits());
     let log = cx.write_or_create::<Stream>(key)?.log_mut();
     let id = id.resolve(log.history().last_id, now)?;
     log.append(id, fields.iter().map(|&[name, value]| (name, value)), limits).map_err(|_| {
