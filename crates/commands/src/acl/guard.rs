@@ -6,6 +6,7 @@
 use redoubt_config::SystemUser;
 
 use super::UserId;
+use crate::pubsub::is_control_channel;
 use crate::{Client, ClientId, Command, Engine, Flags};
 
 /// Administrative commands and containers that only look, or that cannot harm a shard.
@@ -46,9 +47,6 @@ const HARMLESS: &[&str] = &[
     "sentinel|slaves",
     "slowlog",
 ];
-
-/// Sentinels and the operator act on what is published to these.
-const RESERVED_CHANNELS: [&[u8]; 2] = [b"__sentinel__:", b"__redoubt__:"];
 
 impl Engine {
     /// Whether the guard keeps `user` from a command.
@@ -91,7 +89,7 @@ fn is_system_name(name: &str) -> bool {
 
 fn steers_the_topology(command: &Command, words: &[&[u8]]) -> bool {
     if command.name == "publish" {
-        return RESERVED_CHANNELS.iter().any(|prefix| words[1].starts_with(prefix));
+        return is_control_channel(words[1]);
     }
     command.flags.contains(Flags::ADMIN)
         && !HARMLESS.iter().any(|harmless| super::selector::is_within(command.name, harmless))

@@ -115,7 +115,7 @@ impl Engine {
     fn dismiss_revoked_listeners(&mut self, caller: Option<ClientId>) {
         let revoked = self.clients.matching(|client| {
             let user = self.acl.user(client.user);
-            [Topic::Channel, Topic::Pattern, Topic::ShardChannel].into_iter().any(|topic| {
+            Topic::ALL.into_iter().any(|topic| {
                 client.subscriptions.of(topic).iter().any(|name| {
                     !user.selectors().any(|selector| selector.allows_channel(name, topic == Topic::Pattern))
                 })

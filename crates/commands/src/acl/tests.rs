@@ -1,3 +1,5 @@
+//! How rules combine, how they fail, and that a saved user loads back the same.
+
 use proptest::prelude::*;
 use redoubt_config::Config;
 

@@ -9,7 +9,7 @@ use super::{ClientId, Seat};
 use crate::Command;
 use crate::acl::UserId;
 use crate::engine::Wait;
-use crate::pubsub::Subscriptions;
+use crate::pubsub::{Subscriptions, is_control_channel};
 use crate::tracking::Tracker;
 use crate::transactions::{Transaction, Watches};
 
@@ -207,11 +207,9 @@ impl Client {
 
     /// Whether it can learn of writes without asking. The channels of Sentinels and the operator tell of none.
     pub fn overhears_writes(&self) -> bool {
-        let is_control =
-            |name: &[u8]| name.starts_with(b"__sentinel__:") || name.starts_with(b"__redoubt__:");
         self.modes.contains(Modes::MONITOR)
             || self.tracker.is_some()
-            || !self.subscriptions.names().all(is_control)
+            || !self.subscriptions.names().all(is_control_channel)
     }
 
     /// Whether and when its connection is to be closed.

@@ -54,7 +54,9 @@ fn scan(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
         cursor = cx.db().scan(cursor, slot, |entry| {
             seen += 1;
             if !options.matches(entry.key()) || cx.engine.status.is_foreign(entry.key()) {
-            } else if cx.has_expired(entry) {
+                return;
+            }
+            if cx.has_expired(entry) {
                 expired.push(entry.key());
             } else if wanted_type.is_none_or(|name| parse::is(name, entry.value().type_name())) {
                 found.push(entry.key());

@@ -20,12 +20,17 @@ pub enum Topic {
 }
 
 impl Topic {
-    const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::ShardChannel];
+    pub(crate) const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::ShardChannel];
 
     /// The name of a push about this kind of topic, such as `psubscribe` or `smessage`.
     fn word(self, plain: &str) -> String {
         ["", "p", "s"][self as usize].to_owned() + plain
     }
+}
+
+/// Whether Sentinels or the operator act on what is published to this channel.
+pub(crate) fn is_control_channel(name: &[u8]) -> bool {
+    name.starts_with(b"__sentinel__:") || name.starts_with(b"__redoubt__:")
 }
 
 type Name = Box<[u8]>;

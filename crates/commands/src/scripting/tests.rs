@@ -1,3 +1,5 @@
+//! Scripts and functions in an engine: their effects, the cache and the libraries.
+
 use crate::testing::Bench;
 
 fn library(name: &str, function: &str, result: u32) -> String {

@@ -4,6 +4,8 @@ use super::check_len;
 use crate::prelude::*;
 
 const READ_KEY: &[KeySpec] = &[KeySpec::at(1, Access::READS)];
+/// How many of its keys MGET starts loading at a time.
+const PREFETCHED_KEYS: usize = 32;
 
 pub const COMMANDS: &[Command] = &[
     Command::new("get", Exactly(2), get)
@@ -44,7 +46,7 @@ fn get(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
 
 fn mget(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
     reply.array(args.len() - 1);
-    for keys in args[1..].chunks(32) {
+    for keys in args[1..].chunks(PREFETCHED_KEYS) {
         cx.prefetch(keys);
         keys.iter().for_each(|key| reply.optional_bulk(cx.string(key, Lookup::Read).unwrap_or_default()));
     }

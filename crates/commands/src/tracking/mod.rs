@@ -79,14 +79,21 @@ impl Tracking {
         !self.clients.is_empty() || !self.readers.is_empty()
     }
 
-    /// The numbers of tracking clients, of keys, of pairs of key and reader, and of prefixes.
-    pub fn sizes(&self) -> [usize; 4] {
-        [
-            self.clients.len(),
-            self.readers.len(),
-            self.readers.values().map(BTreeSet::len).sum(),
-            self.prefixes.len(),
-        ]
+    pub fn client_count(&self) -> usize {
+        self.clients.len()
+    }
+
+    pub fn key_count(&self) -> usize {
+        self.readers.len()
+    }
+
+    /// The number of pairs of a key and a reader. It walks the whole table.
+    pub fn read_count(&self) -> usize {
+        self.readers.values().map(BTreeSet::len).sum()
+    }
+
+    pub fn prefix_count(&self) -> usize {
+        self.prefixes.len()
     }
 }
 

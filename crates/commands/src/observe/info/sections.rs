@@ -62,7 +62,7 @@ fn clients(engine: &Engine, fields: &mut Fields) {
     fields.add("client_recent_max_input_buffer", largest(|client| client.input.capacity));
     fields.add("client_recent_max_output_buffer", largest(|client| client.unsent().len()));
     fields.add("blocked_clients", engine.waiters.len());
-    fields.add("tracking_clients", engine.tracking.sizes()[0]);
+    fields.add("tracking_clients", engine.tracking.client_count());
     fields.add("pubsub_clients", count(Client::is_subscribed));
     fields.add("watching_clients", count(|client| client.watches.len() > 0));
     fields.add("clients_in_timeout_table", engine.waiters.with_deadline());
@@ -113,7 +113,7 @@ fn traffic(engine: &Engine, fields: &mut Fields) {
 }
 
 fn activity(engine: &Engine, fields: &mut Fields) {
-    let (stats, [_, keys, items, prefixes]) = (&engine.stats, engine.tracking.sizes());
+    let (stats, tracking) = (&engine.stats, &engine.tracking);
     fields.add("expired_subkeys", stats.expired_fields);
     fields.add("expired_keys", stats.expired_keys);
     fields.add("expire_cycle_cpu_milliseconds", stats.sweep_time.as_millis());
@@ -132,9 +132,9 @@ fn activity(engine: &Engine, fields: &mut Fields) {
     fields.add("pubsub_channels", engine.subscribers.of(Topic::Channel).len());
     fields.add("pubsub_patterns", engine.subscribers.of(Topic::Pattern).len());
     fields.add("pubsubshard_channels", engine.subscribers.of(Topic::ShardChannel).len());
-    fields.add("tracking_total_keys", keys);
-    fields.add("tracking_total_items", items);
-    fields.add("tracking_total_prefixes", prefixes);
+    fields.add("tracking_total_keys", tracking.key_count());
+    fields.add("tracking_total_items", tracking.read_count());
+    fields.add("tracking_total_prefixes", tracking.prefix_count());
     for (kind, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(stats.acl_denials) {
         fields.add(format_args!("acl_access_denied_{kind}"), count);
     }

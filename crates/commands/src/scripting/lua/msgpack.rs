@@ -76,12 +76,7 @@ fn pack_number(number: f64, out: &mut Vec<u8>) {
 }
 
 fn pack_table(stack: &mut Stack, table: usize, depth: usize, out: &mut Vec<u8>) -> Result<(), Raise> {
-    let (mut count, mut highest) = (0, Some(0));
-    stack.for_each_pair(table, |stack, key, _| {
-        count += 1;
-        highest = highest.zip(stack.get(key).as_item()).map(|(highest, item)| item.max(highest));
-        Ok(())
-    })?;
+    let (count, highest) = stack.count_keys(table)?;
     let is_array = highest == Some(count);
     let (short, long) = if is_array { (0x90, 0xdc) } else { (0x80, 0xde) };
     if count < 16 {

@@ -7,20 +7,26 @@ use super::Interpreter;
 
 /// A handle on an interpreter.
 #[derive(Clone)]
-pub struct SharedInterpreter(Rc<(RefCell<Interpreter>, Cell<usize>)>);
+pub struct SharedInterpreter(Rc<Inner>);
+
+struct Inner {
+    interpreter: RefCell<Interpreter>,
+    /// Kept apart, so that it can be read while a script has the interpreter.
+    used: Cell<usize>,
+}
 
 impl Default for SharedInterpreter {
     fn default() -> Self {
         let interpreter = Interpreter::default();
         let used = interpreter.used_memory();
-        Self(Rc::new((interpreter.into(), used.into())))
+        Self(Rc::new(Inner { interpreter: interpreter.into(), used: used.into() }))
     }
 }
 
 impl SharedInterpreter {
     /// Works with the interpreter, which must not be running a script.
     pub fn with<T>(&self, work: impl FnOnce(&mut Interpreter) -> T) -> T {
-        let (interpreter, used) = &*self.0;
+        let Inner { interpreter, used } = &*self.0;
         let outcome = work(&mut interpreter.borrow_mut());
         used.set(interpreter.borrow().used_memory());
         outcome
@@ -28,11 +34,11 @@ impl SharedInterpreter {
 
     /// Whether a script is running in it.
     pub fn is_running(&self) -> bool {
-        self.0.0.try_borrow().is_err()
+        self.0.interpreter.try_borrow().is_err()
     }
 
     /// The bytes that Lua held when it was last idle.
     pub fn used_memory(&self) -> usize {
-        self.0.1.get()
+        self.0.used.get()
     }
 }

@@ -141,6 +141,17 @@ impl Stack<'_> {
         })
     }
 
+    /// How many keys a table has, and the highest of them if all could be an array's.
+    pub fn count_keys(&mut self, table: usize) -> Result<(usize, Option<usize>), Raise> {
+        let (mut count, mut highest) = (0, Some(0));
+        self.for_each_pair(table, |stack, key, _| {
+            count += 1;
+            highest = highest.zip(stack.get(key).as_item()).map(|(highest, item)| item.max(highest));
+            Ok(())
+        })?;
+        Ok((count, highest))
+    }
+
     /// An error that reaches the client as `line`, which starts with its code.
     pub fn error_reply(&mut self, line: &str) -> Raise {
         self.push_tagged("err", line).err().unwrap_or(Raise::Top)

@@ -77,12 +77,7 @@ impl Encoder {
 
     /// The length of the array that a table stands for; 0 if it is an object.
     fn array_len(&self, stack: &mut Stack, table: usize) -> Result<usize, Raise> {
-        let (mut count, mut highest) = (0usize, Some(0));
-        stack.for_each_pair(table, |stack, key, _| {
-            count += 1;
-            highest = highest.zip(stack.get(key).as_item()).map(|(highest, item)| item.max(highest));
-            Ok(())
-        })?;
+        let (count, highest) = stack.count_keys(table)?;
         let Settings { sparse_ratio, sparse_safe, sparse_as_object, .. } = self.settings;
         match highest.unwrap_or(0) {
             len if sparse_ratio == 0 || len <= sparse_safe.max(count * sparse_ratio) => Ok(len),
