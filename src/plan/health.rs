@@ -98,6 +98,11 @@ impl Pod {
         self.cluster_node().map(|node| &node.myself.slots)
     }
 
+    /// Whether Kubernetes has tried to run it, and cannot.
+    pub(super) fn is_broken(&self) -> bool {
+        self.trouble.is_some() && self.report.is_err()
+    }
+
     /// Why it is not joined and in sync, in words that follow its name.
     pub(super) fn ailment(&self) -> Option<&str> {
         match &self.report {
@@ -153,15 +158,8 @@ pub fn await_pods(want: &Desired, seen: &Observed) -> Option<Step> {
     })
 }
 
-impl Pod {
-    /// Whether Kubernetes has tried to run it, and cannot.
-    pub(super) fn is_broken(&self) -> bool {
-        self.trouble.is_some() && self.report.is_err()
-    }
-}
-
 /// The first few sentences, and how many more there are.
-pub fn summary(mut sentences: impl Iterator<Item = String>) -> Option<String> {
+fn summary(mut sentences: impl Iterator<Item = String>) -> Option<String> {
     let shown = Vec::from_iter(sentences.by_ref().take(2)).join("; ");
     match sentences.count() {
         0 => Some(shown).filter(|shown| !shown.is_empty()),

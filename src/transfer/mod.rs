@@ -1,4 +1,4 @@
-//! Moves data between servers and buckets: backups, restores and imports. Nothing here knows of Kubernetes.
+//! Moves data between servers and buckets: backups, restores and imports. Nothing here calls the API server.
 //!
 //! The bytes pass through the operator, a piece at a time, so the pods need no credentials and no route out.
 

@@ -10,7 +10,7 @@ use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
 use kube::api::{Patch, PatchParams, PostParams};
 use redoubt_operator::api::{BackupPhase, Kind, RedisBackup, RedisBackupSpec, ShardStatus, Source};
-use redoubt_operator::names::{CONTAINER, PROMOTE};
+use redoubt_operator::names::{CONTAINER, PROMOTE, SENTINEL_PORT};
 use serde_json::json;
 
 use crate::Result;
@@ -74,7 +74,7 @@ pub fn cli(session: &Session, resource: &Resource, pod: Option<String>, argument
     // A command that fails sets the exit status, but does not end a prompt.
     kubectl.args((!arguments.is_empty()).then_some("-e"));
     if pod.starts_with(&format!("{}-sentinel-", resource.name)) {
-        kubectl.args(["-p", "26379"]);
+        kubectl.args(["-p", &SENTINEL_PORT.to_string()]);
     }
     Err(format!("cannot run kubectl: {}", kubectl.args(arguments).exec()).into())
 }

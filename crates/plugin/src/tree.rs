@@ -6,12 +6,13 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 use redoubt_operator::api::{BackupsStatus, BootstrapStatus, Kind};
 use redoubt_operator::names::label;
+use redoubt_operator::slots::SLOT_COUNT;
 use serde::Serialize;
 
 use crate::gauges::Gauges;
 use crate::session::Resource;
 
-pub const SLOTS: u64 = 16384;
+pub const SLOTS: u64 = SLOT_COUNT as u64;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]

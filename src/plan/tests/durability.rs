@@ -1,11 +1,10 @@
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
-use k8s_openapi::jiff::Timestamp;
+//! The promise of `durability: Sync`, and the acceptance of a loss.
+
 use serde_json::json;
 
 use super::world::*;
 use super::{check, tell, wait};
 use crate::observe::{Agreement, View};
-use crate::plan::status::status;
 use crate::plan::{Order, Step};
 
 /// One of each kind, with the promise in force.
@@ -14,18 +13,13 @@ fn synchronous() -> [World; 2] {
         cluster(json!({"replicas": 1, "followersPerShard": 2, "durability": "Sync"})),
         sentinel(json!({"durability": "Sync"})),
     ];
-    worlds.map(|world| world.reports(|report| report.agreement = Agreement::Sync).after_a_pass())
+    worlds.map(|world| world.reports(|report| report.agreement = Agreement::Sync).reported())
 }
 
 impl World {
-    fn after_a_pass(self) -> World {
-        let status = status(&self.want, &self.seen, &self.step(), None, &Time(Timestamp::now()));
-        self.with(|seen| seen.status = status)
-    }
-
     /// The reason of the condition `Durable`.
     fn durable(self) -> String {
-        let mut conditions = self.after_a_pass().seen.status.conditions.into_iter();
+        let mut conditions = self.status().conditions.into_iter();
         conditions.find(|it| it.type_ == "Durable").unwrap().reason
     }
 
@@ -76,7 +70,7 @@ fn a_resource_that_has_lost_every_pod_does_not_start_afresh_unasked() {
     for world in
         [cluster.member(seat(0, 0), |head| head.slots = Default::default()), sentinel.reports(forget)]
     {
-        let world = world.after_a_pass();
+        let world = world.reported();
         let Step::Hold { reason: "MajorityLost", message } = world.step() else {
             panic!("{:?}", world.step())
         };

@@ -1,3 +1,5 @@
+//! Forming a deployment, and taking pods back into it.
+
 use serde_json::json;
 
 use super::world::*;

@@ -1,24 +1,11 @@
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
-use k8s_openapi::jiff::Timestamp;
+//! Labels, conditions and events.
+
 use serde_json::json;
 
 use super::world::*;
-use crate::api::Status;
 use crate::names::Group::Sentinels;
 use crate::observe::{Cause, Role};
-use crate::plan::{events, labels, status::status};
-
-impl World {
-    fn status(&self) -> Status {
-        status(&self.want, &self.seen, &self.step(), None, &Time(Timestamp::now()))
-    }
-
-    /// Lets a pass write its status.
-    fn reported(self) -> World {
-        let status = self.status();
-        self.with(|seen| seen.status = status)
-    }
-}
+use crate::plan::{events, labels};
 
 #[test]
 fn labels_follow_the_servers_and_not_the_operators_own_reach() {

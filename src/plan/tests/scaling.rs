@@ -1,3 +1,5 @@
+//! Adding and removing shards, copies and Sentinels.
+
 use serde_json::json;
 
 use super::world::*;

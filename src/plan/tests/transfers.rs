@@ -1,14 +1,12 @@
 //! Backups, restores, imports, switchovers and outside addresses.
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
-use k8s_openapi::jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::world::*;
 use super::{check, tell, wait};
 use crate::api::Phase;
 use crate::observe::Attempt;
-use crate::plan::{Order, Step, status::status};
+use crate::plan::{Order, Step};
 use crate::transfer::{Failure, Progress};
 
 fn following() -> Value {
@@ -28,7 +26,7 @@ impl World {
     }
 
     fn next_phase(&self) -> Phase {
-        status(&self.want, &self.seen, &self.step(), None, &Time(Timestamp::now())).bootstrap.unwrap().phase
+        self.status().bootstrap.unwrap().phase
     }
 }
 

@@ -1,3 +1,5 @@
+//! Rollouts, settings, claims, passwords and the spread of primaries.
+
 use serde_json::json;
 
 use super::world::*;

@@ -2,9 +2,11 @@
 
 use std::net::IpAddr;
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
 use serde_json::Value;
 
-use crate::api::Kind;
+use crate::api::{Kind, Status};
 use crate::desired::Desired;
 use crate::manifests;
 use crate::names::{Group, Seat};
@@ -66,6 +68,16 @@ impl World {
 
     pub fn step(&self) -> Step {
         plan::plan(&self.want, &self.seen).step
+    }
+
+    pub fn status(&self) -> Status {
+        plan::status::status(&self.want, &self.seen, &self.step(), None, &Time(Timestamp::now()))
+    }
+
+    /// Lets a pass write its status.
+    pub fn reported(self) -> World {
+        let status = self.status();
+        self.with(|seen| seen.status = status)
     }
 
     /// Replaces the spec, and lets the StatefulSets take its template.
