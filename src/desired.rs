@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use k8s_openapi::api::core::v1::{PodTemplateSpec, ResourceRequirements};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{OwnerReference, Time};
-use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use kube::ResourceExt;
 use kube::api::DynamicObject;
 use serde::Deserialize;
@@ -217,8 +216,8 @@ fn directives(
         defaults.push(("durability", "sync".into()));
     }
     let given = spec.config.iter().map(|(name, value)| match value {
-        IntOrString::Int(number) => (name.as_str(), number.to_string()),
-        IntOrString::String(text) => (name.as_str(), text.clone()),
+        Value::String(text) => (name.as_str(), text.clone()),
+        number => (name.as_str(), number.to_string()),
     });
     Directives::check(defaults, given.collect())
 }
@@ -292,5 +291,6 @@ mod tests {
         };
         assert_eq!(maxmemory(json!({})), "700000000");
         assert_eq!(maxmemory(json!({"maxmemory": "1mb"})), "1048576");
+        assert_eq!(maxmemory(json!({"maxmemory": 4u64 << 30})), "4294967296");
     }
 }

@@ -38,7 +38,9 @@ pub struct CommonSpec {
     /// `maxmemory-clients` to a quarter of that, `save` to `""`, and `cluster-require-full-coverage` to `no`.
     /// Those about addresses, files, passwords and membership belong to the operator.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub config: BTreeMap<String, IntOrString>,
+    // The API server admits 64 bits, as a size in bytes needs, but `IntOrString` reads only 32.
+    #[schemars(with = "BTreeMap<String, IntOrString>")]
+    pub config: BTreeMap<String, Value>,
 
     /// Who may connect. Editing a Secret that is named here rotates its password, with no restart.
     #[serde(default)]
