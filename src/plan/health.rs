@@ -123,7 +123,12 @@ pub fn await_primaries(want: &Desired, seen: &Observed) -> Option<Step> {
     if seen.is_available(want.names.kind) {
         return None;
     }
-    let down = seen.shards_in_use(want.names.kind).into_iter().find(|&shard| seen.primary(shard).is_none());
+    let in_use = seen.shards_in_use(want.names.kind);
+    // With no node left to say who owns the slots, the first shard is named: it is never drained.
+    let down = match in_use.is_empty() {
+        true => Some(Group::Shard(0)),
+        false => in_use.into_iter().find(|&shard| seen.primary(shard).is_none()),
+    };
     let Some(shard) = down.filter(|_| seen.status.bootstrapped) else {
         return await_pods(want, seen)
             .or_else(|| Some(Step::Wait("waiting for every slot to be served".into())));

@@ -81,6 +81,11 @@ fn a_pod_that_lost_its_state_rejoins_and_its_former_self_is_retired() {
             two_shards().silent(primary).silent(replica),
             Step::hold("NoPrimary", "delete those pods"),
         ),
+        (
+            "no pod answers",
+            everyone.into_iter().fold(two_shards(), World::silent),
+            Step::hold("NoPrimary", "shard 0 has no primary: db-shard-0-0 does not answer"),
+        ),
     ]);
 }
 
