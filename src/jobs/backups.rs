@@ -92,11 +92,7 @@ impl Backups {
                 }
             }
         }
-        // Those of an earlier resource of the same name say nothing about this one.
-        let mut finished = Vec::from_iter(own.into_iter().filter_map(|it| it.status));
-        finished.retain(|status| status.finished_at.is_some() && status.finished_at >= want.created);
-        finished.sort_by_key(|status| status.finished_at.clone());
-        Ok(observe::Backups { is_running: self.is_busy(), last_schedule_time, finished })
+        Ok(observe::Backups { is_running: self.is_busy(), last_schedule_time, finished: finished(want, own) })
     }
 
     async fn start(
@@ -227,6 +223,16 @@ async fn clear_away(want: &Desired, api: &Api<RedisBackup>, own: &[RedisBackup])
     Ok(())
 }
 
+/// The statuses of those that have ended, the last at the end.
+fn finished(want: &Desired, mut own: Vec<RedisBackup>) -> Vec<BackupStatus> {
+    let end = |it: &RedisBackup| it.status.as_ref()?.finished_at.clone();
+    // Those of an earlier resource of the same name say nothing about this one.
+    own.retain(|it| end(it).is_some() && end(it) >= want.created);
+    // Times are in whole seconds. Within one, the versions tell whose status was written last.
+    own.sort_by_key(|it| (end(it), it.resource_version().and_then(|version| version.parse::<u128>().ok())));
+    own.into_iter().filter_map(|it| it.status).collect()
+}
+
 fn source(want: &Desired) -> Source {
     Source { kind: want.names.kind, name: want.names.resource.clone() }
 }
@@ -237,4 +243,27 @@ fn is_scheduled(backup: &RedisBackup) -> bool {
 
 fn stamped(name: &str, time: Timestamp) -> String {
     format!("{name}-{}", time.strftime("%Y%m%d-%H%M%S"))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::api::Kind;
+
+    #[test]
+    fn backups_that_end_in_the_same_second_keep_their_order() {
+        let want = Desired::of(Kind::Cluster, json!({}));
+        let backup = |(url, second, version): (&str, u8, &str)| {
+            let status = json!({"url": url, "finishedAt": format!("2026-03-29T03:00:0{second}Z")});
+            let metadata = json!({"resourceVersion": version});
+            let backup = json!({"metadata": metadata, "spec": {"source": source(&want)}, "status": status});
+            serde_json::from_value(backup).unwrap()
+        };
+        let own =
+            [("third", 2, "100"), ("second", 2, "99"), ("first, and edited since", 1, "101")].map(backup);
+        let order = Vec::from_iter(finished(&want, own.into()).into_iter().filter_map(|it| it.url));
+        assert_eq!(order, ["first, and edited since", "second", "third"]);
+    }
 }
