@@ -34,6 +34,12 @@ static CONDITIONS: LazyLock<IntGaugeVec> = LazyLock::new(|| {
     register_int_gauge_vec!("redoubt_resource_condition", help, &labels).expect(VALID)
 });
 
+static BOOTSTRAPPING: LazyLock<IntGaugeVec> = LazyLock::new(|| {
+    let (help, labels) =
+        ("Whether a resource's restore or import has yet to end.", ["kind", "namespace", "resource"]);
+    register_int_gauge_vec!("redoubt_resource_bootstrapping", help, &labels).expect(VALID)
+});
+
 static LAST_BACKUP: LazyLock<IntGaugeVec> = LazyLock::new(|| {
     let (help, labels) =
         ("When a resource's last good backup was completed.", ["kind", "namespace", "resource"]);
@@ -58,10 +64,11 @@ pub(crate) struct Conditions(Vec<[String; 4]>);
 impl Conditions {
     pub fn publish(&mut self, names: &Names, status: &Status) {
         let kind = names.kind.resource().kind;
+        let resource = [&kind, &names.namespace, &names.resource];
+        let is_bootstrapping = status.bootstrap.as_ref().is_some_and(|it| !it.phase.is_over());
+        BOOTSTRAPPING.with_label_values(&resource).set(is_bootstrapping.into());
         if let Some(time) = status.backup.as_ref().and_then(|backup| backup.last_success_time.as_ref()) {
-            LAST_BACKUP
-                .with_label_values(&[&kind, &names.namespace, &names.resource])
-                .set(time.0.as_second());
+            LAST_BACKUP.with_label_values(&resource).set(time.0.as_second());
         }
         for condition in &status.conditions {
             let labels = [&kind, &names.namespace, &names.resource, &condition.type_].map(String::clone);
@@ -78,7 +85,29 @@ impl Drop for Conditions {
         for labels in &self.0 {
             // An earlier resource of the same name may have taken the series with it.
             _ = CONDITIONS.remove_label_values(labels);
+            _ = BOOTSTRAPPING.remove_label_values(&labels[..3]);
             _ = LAST_BACKUP.remove_label_values(&labels[..3]);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::api::{BootstrapStatus, Phase};
+
+    #[test]
+    fn a_resource_counts_as_bootstrapping_until_its_copy_has_ended() {
+        let names = Names { kind: Kind::Cluster, namespace: "shop".into(), resource: "db".into() };
+        let mut conditions = Conditions::default();
+        for (phase, value) in [(None, 0), (Some(Phase::Copying), 1), (Some(Phase::Complete), 0)] {
+            let bootstrap = phase.map(|phase| BootstrapStatus { phase, ..Default::default() });
+            conditions.publish(&names, &Status { bootstrap, ..Default::default() });
+            assert_eq!(
+                BOOTSTRAPPING.with_label_values(&["RedisCluster", "shop", "db"]).get(),
+                value,
+                "{phase:?}"
+            );
         }
     }
 }

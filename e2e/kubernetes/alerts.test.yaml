@@ -5,6 +5,12 @@ tests:
     input_series:
       - series: redoubt_resource_condition{namespace="shop", resource="db", condition="Available"}
         values: 1x4 0x10
+      - series: redoubt_resource_bootstrapping{namespace="shop", resource="db"}
+        values: 0x15
+      - series: redoubt_resource_condition{namespace="shop", resource="importing", condition="Available"}
+        values: 0x15
+      - series: redoubt_resource_bootstrapping{namespace="shop", resource="importing"}
+        values: 1x15
     alert_rule_test:
       - {alertname: RedoubtUnavailable, eval_time: 6m}
       - alertname: RedoubtUnavailable

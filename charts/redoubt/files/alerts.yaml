@@ -3,7 +3,10 @@ groups:
   - name: redoubt
     rules:
       - alert: RedoubtUnavailable
-        expr: max by (namespace, resource) (redoubt_resource_condition{condition="Available"}) == 0
+        # A resource that is being filled is closed on purpose. If that gets stuck, it is degraded.
+        expr: >-
+          max by (namespace, resource) (redoubt_resource_condition{condition="Available"}) == 0
+          unless max by (namespace, resource) (redoubt_resource_bootstrapping) == 1
         for: 2m
         labels: {severity: critical}
         annotations:
