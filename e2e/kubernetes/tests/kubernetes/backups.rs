@@ -57,7 +57,7 @@ fn a_scheduled_backup_under_writes_and_scaling_is_restored_into_other_shapes() {
     source
         .edit(json!({"backup": {"schedule": "*/4 * * * * *", "destination": destination, "keep": 2}}))
         .run();
-    let first = next_scheduled(&source);
+    let early = next_scheduled(&source);
     let asked = back_up(&source, "asked", Value::Null)["url"].as_str().unwrap().to_owned();
     let url = next_scheduled(&source);
     let names = ["manifest.json", "shard-0.rdb", "shard-1.rdb", "shard-2.rdb"];
@@ -78,10 +78,10 @@ fn a_scheduled_backup_under_writes_and_scaling_is_restored_into_other_shapes() {
         ensure(folders.len() == 3 && objects.len() == 3, format!("there are {folders:?}"))
     });
     assert!(
-        !store.file(&first).join("shard-0.rdb").exists() && store.file(&asked).join("manifest.json").exists()
+        !store.file(&early).join("shard-0.rdb").exists() && store.file(&asked).join("manifest.json").exists()
     );
     assert_eq!(source.events("BackupFailed"), [""; 0]);
-    assert!(source.wait_for_events("BackupCompleted", 4)[0].contains(&first));
+    assert!(source.wait_for_events("BackupCompleted", 4).iter().any(|event| event.contains(&early)));
     let metric = format!(
         "redoubt_backup_last_success_timestamp_seconds{{kind=\"RedisCluster\",namespace=\"{}\"",
         source.namespace

@@ -23,7 +23,8 @@ fn import(kind: Kind, replicas: usize, source: &[Server]) {
         writers.wait_for_progress();
     };
     is_following();
-    let write = redis::cmd("SET").arg("a").arg(1).exec(&mut *db.entrance().connect().unwrap());
+    let mut client = eventually(|| db.entrance().connect().map_err(|error| error.to_string()));
+    let write = redis::cmd("SET").arg("a").arg(1).exec(&mut *client);
     assert!(write.is_err(), "a client wrote before the cut-over");
     let heir = db.labelled(0, "replica").remove(0);
     db.kubectl(&format!("annotate pod {} redoubt.dev/promote=true", heir.name())).run();

@@ -39,8 +39,14 @@ fn kubectl_shows_the_state_and_its_cause() {
     };
     db.apply("db", json!({"replicas": 2, "podTemplate": {"spec": {"nodeSelector": {"disk": "fast"}}}})).run();
     eventually(|| db.condition("Ready", false, "PodCannotRun"));
-    assert!(row().starts_with("db False PodCannotRun 0/5"), "{}", row());
-    assert!(row().contains("db-server-0 cannot be scheduled"), "{}", row());
+    // The scheduler may turn another pod down first.
+    eventually(|| {
+        let row = row();
+        ensure(
+            row.starts_with("db False PodCannotRun 0/5") && row.contains("db-server-0 cannot be scheduled"),
+            row,
+        )
+    });
 
     db.edit(json!({"podTemplate": null})).run();
     db.wait_until_healed();
@@ -51,6 +57,8 @@ fn kubectl_shows_the_state_and_its_cause() {
     }
 
     db.fill();
+    // The benchmark does not wait for the Service to lead to the primary.
+    db.start_writers(&db.plain("db"));
     let arguments = format!("-a {} -h db.{}.svc -t set,get -n 2000 -c 6 -q", db.password(), db.namespace);
     let report = Tool::new(peer_path("redis-benchmark"), &arguments).run();
     assert_eq!(report.matches("requests per second").count(), 2, "{report}");
