@@ -19,19 +19,9 @@ fn an_outside_client_rides_through_a_failover(kind: Kind) {
     assert!(ping.try_run().unwrap_err().contains("Network is unreachable"));
 
     let seed = address(if kind == Kind::Cluster { "db-shard-1-0" } else { "db-sentinel-0" });
-    let mut clients = ["redis-py", "ioredis"].map(|library| {
-        let arguments = match kind {
-            Kind::Cluster => vec![library, "cluster", &seed],
-            Kind::Sentinel => vec![library, "sentinel", &seed, "mymaster"],
-        };
-        StockClient::start(&[TESTBED, "outside"], &arguments, Some(&db.password()))
-    });
-    let mut progress = || clients.iter_mut().for_each(|client| client.wait_for_writes(50));
-    progress();
-    db.primary(0).kill();
-    db.wait_for_events("Failover", 1);
-    progress();
-    db.wait_until_healed();
+    let mut clients =
+        ["redis-py", "ioredis"].map(|library| db.start_stock_client(&[TESTBED, "outside"], library, &seed));
+    db.fail_over_under(&mut clients);
     for counts in clients.map(StockClient::verify) {
         // Replication is asynchronous, so a crash can take the write that was on its way to the replica.
         assert!(counts.lost <= 1 && counts.verified >= 99, "{counts:?}");

@@ -10,29 +10,20 @@ for_both_kinds!(stock_libraries_ride_through);
 fn stock_libraries_ride_through(kind: Kind) {
     let db = Db::create(kind, json!({}));
     db.fill();
-    let (cluster, sentinels) =
-        (format!("db.{}.svc:6379", db.namespace), format!("db-sentinel.{}.svc:26379", db.namespace));
-    let start = |library| {
-        let arguments = match kind {
-            Kind::Cluster => vec![library, "cluster", &cluster],
-            Kind::Sentinel => vec![library, "sentinel", &sentinels, "mymaster"],
-        };
-        let mut client = StockClient::start(&[], &arguments, Some(&db.password()));
+    let seed = match kind {
+        Kind::Cluster => format!("db.{}.svc:6379", db.namespace),
+        Kind::Sentinel => format!("db-sentinel.{}.svc:26379", db.namespace),
+    };
+    let mut clients = StockClient::LIBRARIES.map(|library| {
+        let mut client = db.start_stock_client(&[], library, &seed);
         client.wait_for_writes(1);
         client
-    };
-    let mut clients = StockClient::LIBRARIES.map(start);
-    let mut progress = || clients.iter_mut().for_each(|client| client.wait_for_writes(50));
-    progress();
-
-    db.primary(0).kill();
-    db.wait_for_events("Failover", 1);
-    progress();
-    db.wait_until_healed();
+    });
+    db.fail_over_under(&mut clients);
     if kind == Kind::Cluster {
         db.edit(json!({"replicas": 4})).run();
         db.wait_until_healed();
-        progress();
+        clients.iter_mut().for_each(|client| client.wait_for_writes(50));
     }
     for (library, client) in StockClient::LIBRARIES.into_iter().zip(clients) {
         let counts = client.verify();

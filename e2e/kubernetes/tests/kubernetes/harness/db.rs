@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use redis::{FromRedisValue, RedisResult};
-use redoubt_testkit::Writers;
+use redoubt_testkit::{StockClient, Writers};
 use rustls::ClientConfig;
 use serde_json::{Value, json};
 
@@ -280,6 +280,25 @@ impl Db {
         let writers = Writers::start(entrance, if self.kind == Kind::Cluster { 6 } else { 1 });
         writers.wait_for_progress();
         writers
+    }
+
+    /// Starts the program of a stock library, under a `wrapper` command. `seed` is a node, or else a Sentinel.
+    pub fn start_stock_client(&self, wrapper: &[&str], library: &str, seed: &str) -> StockClient {
+        let arguments = match self.kind {
+            Kind::Cluster => vec![library, "cluster", seed],
+            Kind::Sentinel => vec![library, "sentinel", seed, "mymaster"],
+        };
+        StockClient::start(wrapper, &arguments, Some(&self.password()))
+    }
+
+    /// Kills the primary of shard 0 while `clients` write, and waits until they write again and all has healed.
+    pub fn fail_over_under(&self, clients: &mut [StockClient]) {
+        let mut progress = || clients.iter_mut().for_each(|client| client.wait_for_writes(50));
+        progress();
+        self.primary(0).kill();
+        self.wait_for_events("Failover", 1);
+        progress();
+        self.wait_until_healed();
     }
 
     /// Writes keys all over the slots, and waits until every replica has them.
