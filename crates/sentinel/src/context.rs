@@ -9,7 +9,7 @@ use redoubt_replication::Address;
 use crate::scripts::Scripts;
 use crate::settings::{Settings, Timing};
 use crate::wire::Stamp;
-use crate::{Effect, Epoch, Options, Severity};
+use crate::{Effect, Epoch, LAST_EPOCH, Options, Severity};
 
 /// How often a host name may be looked up.
 const RESOLVE_PERIOD: Duration = Duration::from_secs(1);
@@ -113,7 +113,15 @@ impl Context {
             self.current_epoch = epoch;
             self.unsaved = true;
             self.event(Severity::Warning, "+new-epoch", epoch.to_string());
+            if epoch == LAST_EPOCH {
+                log::warn!("Epoch {epoch} is the last, so no failover can follow it");
+            }
         }
+    }
+
+    /// The epoch to stand in. One beyond the last could be neither loaded from the saved lines nor read by a peer.
+    pub fn next_epoch(&self) -> Option<Epoch> {
+        (self.current_epoch < LAST_EPOCH).then(|| self.current_epoch + 1)
     }
 
     /// Whether `host` is an IP address, or a name that the settings allow.

@@ -31,3 +31,6 @@ pub use wire::{HELLO_CHANNEL, Identity, NUDGE};
 
 /// Numbers elections. The configuration from the highest epoch wins.
 pub type Epoch = u64;
+
+/// No epoch follows this one: like Redis's, an epoch fits a signed integer.
+const LAST_EPOCH: Epoch = i64::MAX.unsigned_abs();

@@ -196,6 +196,7 @@ impl Sentinel {
             Ok(()) => Ok(ok().into()),
             Err(Denial::InProgress) => Err("INPROG Failover already in progress".to_owned()),
             Err(Denial::NoGoodReplica) => Err("NOGOODSLAVE No suitable replica to promote".to_owned()),
+            Err(Denial::NoEpochLeft) => Err("ERR The current epoch is the highest possible".to_owned()),
             Err(Denial::NoQuorum) => {
                 Err("NOQUORUM Too few Sentinels are in reach to elect a leader".to_owned())
             }

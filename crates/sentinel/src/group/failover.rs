@@ -41,6 +41,7 @@ pub(crate) enum Denial {
     InProgress,
     NoGoodReplica,
     NoQuorum,
+    NoEpochLeft,
 }
 
 pub(super) struct Failover {
@@ -140,8 +141,10 @@ impl Group {
             return;
         }
         self.waiting_for = None;
-        if self.is_our_turn(cx) {
-            self.stand(cx, None, true);
+        if let Some(epoch) = cx.next_epoch()
+            && self.is_our_turn(cx)
+        {
+            self.stand(cx, epoch, None, true);
         }
     }
 
@@ -150,6 +153,7 @@ impl Group {
         if self.failover.is_some() || self.has_contenders() {
             return Err(Denial::InProgress);
         }
+        let epoch = cx.next_epoch().ok_or(Denial::NoEpochLeft)?;
         let trouble = self.trouble(cx);
         if let Plan::Wait(_) = self.plan(cx, trouble, &demand, Duration::ZERO) {
             return Err(Denial::NoGoodReplica);
@@ -158,12 +162,11 @@ impl Group {
         if needs_votes && !self.could_win() {
             return Err(Denial::NoQuorum);
         }
-        self.stand(cx, Some(demand), needs_votes);
+        self.stand(cx, epoch, Some(demand), needs_votes);
         Ok(())
     }
 
-    fn stand(&mut self, cx: &mut Context, demand: Option<Demand>, needs_votes: bool) {
-        let epoch = cx.current_epoch + 1;
+    fn stand(&mut self, cx: &mut Context, epoch: Epoch, demand: Option<Demand>, needs_votes: bool) {
         cx.observe_epoch(epoch);
         self.warn(cx, "+try-failover", "");
         self.vote(cx, &cx.id.clone(), epoch);

@@ -21,7 +21,7 @@ pub(crate) struct Fields(Vec<(String, String)>);
 #[error("ERR the field '{0}' is missing or malformed")]
 pub(crate) struct Malformed(pub &'static str);
 
-/// Reads an epoch. Like Redis's, it fits a signed integer, which leaves room to count on from it.
+/// Reads an epoch, which is at most [`crate::LAST_EPOCH`].
 pub(crate) fn parse_epoch(text: &str) -> Option<Epoch> {
     text.parse::<i64>().ok()?.try_into().ok()
 }

@@ -245,3 +245,23 @@ fn a_sentinel_that_stalled_distrusts_what_it_saw() {
     assert_eq!(channels.collect::<Vec<_>>(), ["+tilt", "-tilt"]);
     assert_eq!(group.primary(), Some(primary));
 }
+
+#[test]
+fn sentinels_that_are_told_the_last_epoch_count_no_further_and_can_restart() {
+    let (mut group, primary) = start(Membership::Discovery);
+    let (sentinel, ip) = (group.sentinels[0], group.sim.ip(primary));
+    group.ask(sentinel, &format!("IS-MASTER-DOWN-BY-ADDR {ip} {DATA_PORT} {} stranger", i64::MAX));
+    group.run_for(SECOND);
+    let refusal = group.ask(sentinel, "FAILOVER mymaster");
+    assert_eq!(refusal, Some(Frame::Error("ERR The current epoch is the highest possible".to_owned())));
+
+    group.sim.crash(primary);
+    group.run_for(2 * TIMEOUT);
+    for host in group.sentinels.clone() {
+        let events = &group.watcher(host).expect("it runs").events;
+        let newest = events.iter().rfind(|(channel, _)| *channel == "+new-epoch");
+        assert_eq!(newest, Some(&("+new-epoch", i64::MAX.to_string())));
+        group.sim.crash(host);
+        group.sim.start(host);
+    }
+}
