@@ -73,14 +73,8 @@ impl Running {
             fixed: false,
         };
         let lines = lines(text).filter_map(|line| split_args(line).ok()).filter(|words| words.len() > 1);
-        let options = Options {
-            port: 26379,
-            identity: Identity { deployment: None, member: Some("s0".into()) },
-            user: None,
-            sentinel_passwords: Vec::new(),
-            server_passwords: Vec::new(),
-            is_executable: |_| true,
-        };
+        let identity = Identity { deployment: None, member: Some("s0".into()) };
+        let options = Options { is_executable: |_| true, ..Options::new(26379, identity) };
         let sentinel = Sentinel::new(Duration::ZERO, options, 1, &Vec::from_iter(lines.map(directive)))?;
         Ok(Self { sentinel, now: Duration::ZERO, saved: String::new(), asked: Vec::new(), answer: None })
     }

@@ -23,6 +23,20 @@ pub struct Options {
     pub is_executable: fn(&str) -> bool,
 }
 
+impl Options {
+    /// For a Sentinel that has no passwords and can run no script.
+    pub fn new(port: u16, identity: Identity) -> Self {
+        Self {
+            port,
+            identity,
+            user: None,
+            sentinel_passwords: Vec::new(),
+            server_passwords: Vec::new(),
+            is_executable: |_| false,
+        }
+    }
+}
+
 /// Why a setting was refused.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Refusal {

@@ -21,14 +21,8 @@ fn start(fixed: &[&str], saved: &[impl AsRef<str>]) -> Result<Running, Directive
     };
     let saved = saved.iter().map(|line| directive(line.as_ref(), false));
     let lines: Vec<_> = fixed.iter().map(|line| directive(line, true)).chain(saved).collect();
-    let options = Options {
-        port: 26379,
-        identity: Identity { deployment: None, member: Some("s0".into()) },
-        user: None,
-        sentinel_passwords: Vec::new(),
-        server_passwords: Vec::new(),
-        is_executable: |path| path == "/bin/notify",
-    };
+    let identity = Identity { deployment: None, member: Some("s0".into()) };
+    let options = Options { is_executable: |path| path == "/bin/notify", ..Options::new(26379, identity) };
     let mut running = Running(Sentinel::new(Duration::ZERO, options, fastrand::u64(..), &lines)?, Vec::new());
     running.save();
     Ok(running)

@@ -274,14 +274,7 @@ pub fn add_sentinel(sim: &mut Sim, shape: Shape, primary: &Address) -> HostId {
     ];
     sim.add_host(move |io| {
         let identity = Identity { deployment: Some("ours".to_owned()), member: Some(name(io.host())) };
-        let options = Options {
-            port: SENTINEL_PORT,
-            identity: if has_roster { identity } else { Identity::default() },
-            user: None,
-            sentinel_passwords: Vec::new(),
-            server_passwords: Vec::new(),
-            is_executable: |_| false,
-        };
+        let options = Options::new(SENTINEL_PORT, if has_roster { identity } else { Identity::default() });
         Watcher::boot(io, options, &config)
     })
 }
