@@ -219,7 +219,7 @@ impl Sentinel {
 
     /// Whether this Sentinel can vote in every group and direct clients, and if not, why.
     pub fn readiness(&self) -> Result<(), String> {
-        if self.retry_save_at.is_some() {
+        if !self.is_saved() {
             return Err("its state cannot be saved".to_owned());
         }
         self.groups.values().try_for_each(Group::readiness)

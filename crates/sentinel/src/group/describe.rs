@@ -268,9 +268,4 @@ impl Group {
         let (name, replicas, sentinels) = (&self.name, self.replicas().count(), self.voters());
         format!("name={name},status={status},address={host}:{port},slaves={replicas},sentinels={sentinels}")
     }
-
-    /// The epoch that this Sentinel has been elected to lead, while it does.
-    pub fn led_epoch(&self) -> Option<crate::Epoch> {
-        self.campaign().filter(|_| self.is_leading())
-    }
 }

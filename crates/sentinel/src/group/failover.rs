@@ -105,6 +105,11 @@ impl Group {
         self.failover.as_ref().filter(|_| self.is_leading() || self.saved_vote().is_some()).map(|f| f.epoch)
     }
 
+    /// The epoch that this Sentinel has been elected to lead, while it does.
+    pub fn led_epoch(&self) -> Option<Epoch> {
+        self.campaign().filter(|_| self.is_leading())
+    }
+
     pub(super) fn is_leading(&self) -> bool {
         !matches!(self.stage(), None | Some(Stage::Election))
     }
@@ -291,8 +296,7 @@ impl Group {
         let is_serving = matches!(trouble, None | Some(Trouble::Stopping))
             && self.primary().is_some_and(|primary| !primary.contact.is_down());
         let can_hand_over = is_serving && self.primary().is_some_and(Server::is_supervised);
-        let candidate = |(&key, server): (&Key, _)| {
-            let server: &Server = server;
+        let candidate = |(&key, server): (&Key, &Server)| {
             let is_incumbent = Some(key) == self.primary;
             let label = server.contact.label();
             let counts = server.live().is_some_and(|observed| observed.asked_at >= since)

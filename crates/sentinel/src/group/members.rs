@@ -1,82 +1,15 @@
-//! Who belongs to a group: discovery and retirement, or a roster that says so.
+//! How members come and go in a group that discovers them. A managed group has a [roster](super::roster) instead.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use redoubt_replication::Address;
 
 use super::Group;
-use super::instance::{Dialect, Peer, Server};
+use super::instance::{Peer, Server};
 use crate::Severity;
 use crate::context::Context;
 use crate::link::Key;
-use crate::wire::{Change, Hello};
-
-/// One line of a roster.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Listing {
-    pub kind: Kind,
-    pub member: String,
-    pub address: Option<Address>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
-    Server,
-    Sentinel,
-}
-
-impl Kind {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Server => "server",
-            Self::Sentinel => "sentinel",
-        }
-    }
-}
-
-impl Listing {
-    /// Reads `SERVER|SENTINEL name host port`, where the host `-` stands for none.
-    pub fn parse(cx: &Context, [kind, member, host, port]: &[String; 4]) -> Result<Self, String> {
-        let known =
-            [Kind::Server, Kind::Sentinel].into_iter().find(|known| kind.eq_ignore_ascii_case(known.name()));
-        let kind = known.ok_or_else(|| format!("expected SERVER or SENTINEL, not {kind:?}"))?;
-        if !crate::wire::is_word(member) {
-            return Err(format!("{member:?} cannot be a member's name"));
-        }
-        let address = match host.as_str() {
-            "-" => None,
-            _ => Some(
-                crate::wire::parse_address(host, port)
-                    .filter(|address| cx.accepts_host(&address.host))
-                    .ok_or_else(|| format!("the address of {member} is not an IP address and a port"))?,
-            ),
-        };
-        Ok(Self { kind, member: member.clone(), address })
-    }
-
-    /// Reads the listings of a whole group.
-    pub fn parse_roster(cx: &Context, words: &[String]) -> Result<Vec<Self>, String> {
-        let (listings, []) = words.as_chunks() else {
-            return Err(
-                "each member takes four words: SERVER or SENTINEL, its name, its host and its port".into()
-            );
-        };
-        let roster = listings.iter().map(|words| Self::parse(cx, words)).collect::<Result<Vec<_>, _>>()?;
-        let mut names = BTreeSet::new();
-        if let Some(twice) = roster.iter().find(|listing| !names.insert(&listing.member)) {
-            return Err(format!("{} is listed twice", twice.member));
-        }
-        let own = cx.options.identity.member.as_ref().ok_or("a Sentinel on a roster needs a member-name")?;
-        if !roster.iter().any(|listing| listing.kind == Kind::Sentinel && listing.member == *own) {
-            return Err(format!("the roster does not list this Sentinel, {own}"));
-        }
-        if roster.iter().all(|listing| listing.kind == Kind::Sentinel) {
-            return Err("the roster lists no server".into());
-        }
-        Ok(roster)
-    }
-}
+use crate::wire::{Change, Hello, is_word};
 
 impl Group {
     pub(super) fn add_server(&mut self, cx: &mut Context, address: Option<Address>) -> Key {
@@ -86,7 +19,7 @@ impl Group {
         key
     }
 
-    fn add_peer(&mut self, cx: &mut Context, address: Option<Address>) -> Key {
+    pub(super) fn add_peer(&mut self, cx: &mut Context, address: Option<Address>) -> Key {
         let key = cx.next_serial();
         self.peers.insert(key, Peer::new(cx.now, self.key, key, address));
         cx.unsaved = true;
@@ -100,17 +33,10 @@ impl Group {
         cx.unsaved = true;
     }
 
-    fn retire(&mut self, cx: &mut Context, key: Key) {
+    pub(super) fn retire(&mut self, cx: &mut Context, key: Key) {
         let channel = if self.servers.contains_key(&key) { "-slave" } else { "-sentinel" };
         self.emit_about(cx, Severity::Notice, channel, key);
         self.remove(cx, key);
-    }
-
-    pub(super) fn server_named(&self, member: &str) -> Option<Key> {
-        self.servers
-            .iter()
-            .find(|(_, server)| server.contact.member.as_deref() == Some(member))
-            .map(|(&key, _)| key)
     }
 
     fn server_at(&self, cx: &Context, address: &Address) -> Option<Key> {
@@ -163,7 +89,7 @@ impl Group {
         {
             self.retire(cx, former);
         }
-        self.contact_mut(key).member = member.filter(|member| crate::wire::is_word(member));
+        self.contact_mut(key).member = member.filter(|member| is_word(member));
     }
 
     pub fn on_hello(&mut self, cx: &mut Context, hello: Hello) {
@@ -229,8 +155,7 @@ impl Group {
         let limit = cx.settings.retire_after;
         let is_healthy =
             self.failover.is_none() && self.primary().is_some_and(|primary| !primary.contact.is_down());
-        if self.managed || limit == Duration::ZERO || !is_healthy || self.usable_sentinels() < self.majority()
-        {
+        if self.managed || limit == Duration::ZERO || !is_healthy || !self.has_usable_majority() {
             return;
         }
         let is_long_gone = |&key: &Key| {
@@ -261,44 +186,6 @@ impl Group {
         self.warn(cx, "+reset-master", "");
     }
 
-    /// Makes `roster` the membership, but for a primary that it leaves out.
-    pub fn set_roster(&mut self, cx: &mut Context, roster: &[Listing]) {
-        let listed: Vec<Key> = roster.iter().filter_map(|listing| self.enlist(cx, listing)).collect();
-        for key in self.instances() {
-            if !listed.contains(&key) && Some(key) != self.primary {
-                self.retire(cx, key);
-            }
-        }
-    }
-
-    /// Adds or moves one member. `None` if the listing is this Sentinel's own.
-    pub fn enlist(&mut self, cx: &mut Context, listing: &Listing) -> Option<Key> {
-        let Listing { kind, member, address } = listing;
-        let is_named = |name: &Option<String>| name.as_ref() == Some(member);
-        let known = match kind {
-            Kind::Sentinel if is_named(&cx.options.identity.member) => return None,
-            Kind::Sentinel => {
-                self.peers.iter().find(|(_, peer)| is_named(&peer.contact.member)).map(|(&key, _)| key)
-            }
-            Kind::Server => self.server_named(member),
-        };
-        if let Some(key) = known {
-            if address.clone().is_some_and(|address| self.contact_mut(key).relocate(cx, address)) {
-                self.disconnect(cx, key);
-                self.emit_about(cx, Severity::Notice, "+member-moved", key);
-            }
-            return known;
-        }
-        let (key, channel) = match kind {
-            Kind::Server => (self.add_server(cx, address.clone()), "+slave"),
-            Kind::Sentinel => (self.add_peer(cx, address.clone()), "+sentinel"),
-        };
-        let contact = self.contact_mut(key);
-        (contact.member, contact.dialect) = (Some(member.clone()), Some(Dialect::Redoubt));
-        self.emit_about(cx, Severity::Notice, channel, key);
-        Some(key)
-    }
-
     /// Restores a replica that had been discovered.
     pub fn restore_replica(&mut self, cx: &mut Context, address: Address) {
         if self.server_at(cx, &address).is_none() {
@@ -312,22 +199,6 @@ impl Group {
             let key = self.add_peer(cx, Some(address).filter(|address| address.port != 0));
             self.peer_mut(key).id = Some(id);
         }
-    }
-
-    /// Restores a managed group's primary, and says whether it is in the roster.
-    pub fn restore_primary(&mut self, member: &str) -> bool {
-        self.primary = self.server_named(member);
-        self.primary.is_some()
-    }
-
-    /// The members of a managed group, but for this Sentinel.
-    pub fn roster(&self) -> Vec<Listing> {
-        let listing = |key| Listing {
-            kind: if self.servers.contains_key(&key) { Kind::Server } else { Kind::Sentinel },
-            member: self.contact(key).label(),
-            address: self.contact(key).address.clone(),
-        };
-        self.instances().into_iter().map(listing).collect()
     }
 
     pub fn known_replicas(&self) -> impl Iterator<Item = &Address> {

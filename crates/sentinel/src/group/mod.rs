@@ -14,6 +14,7 @@ mod links;
 mod members;
 mod peers;
 mod repair;
+mod roster;
 mod servers;
 
 use std::collections::BTreeMap;
@@ -22,7 +23,7 @@ use std::time::Duration;
 use redoubt_replication::Address;
 
 pub(crate) use self::failover::{Demand, Denial};
-pub(crate) use self::members::Listing;
+pub(crate) use self::roster::Listing;
 
 use self::election::Ballot;
 use self::failover::Failover;

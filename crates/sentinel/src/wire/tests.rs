@@ -1,3 +1,5 @@
+//! Messages read back as they were written, and damaged ones are refused.
+
 use std::time::Duration;
 
 use proptest::prelude::*;
