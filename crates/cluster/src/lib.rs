@@ -1,6 +1,6 @@
 //! Redis Cluster as a state machine: slots, the bus, gossip, elections and slot migration.
 //!
-//! [`Cluster`] has no sockets, clocks or threads. The server and the simulator both feed it time, link events,
+//! [`Cluster`] has no sockets, clocks or threads. The server and the simulator both feed it time, link events
 //! and [`Packet`]s, let it steer replication, and carry out the [`Effect`]s it returns. `docs/cluster.md`
 //! explains the protocols.
 

@@ -52,11 +52,6 @@ impl SlotSet {
     /// The size of the bitmap on the wire.
     pub(crate) const BYTES: usize = Slot::COUNT / 8;
 
-    /// Every slot.
-    pub fn all() -> Self {
-        Self::from_words([u64::MAX; WORDS])
-    }
-
     fn from_words(words: [u64; WORDS]) -> Self {
         match words.iter().map(|word| word.count_ones() as usize).sum() {
             0 => Self::default(),
@@ -265,7 +260,7 @@ mod tests {
 
     #[test]
     fn ranges_are_as_long_as_they_can_be() {
-        assert_eq!(SlotSet::all().join(" "), "0-16383");
+        assert_eq!(SlotSet::from_words([u64::MAX; WORDS]).join(" "), "0-16383");
         assert_eq!(SlotSet::parse("63 64 0-1 16383", ' ').unwrap().join(" "), "0-1 63-64 16383-16383");
     }
 

@@ -183,8 +183,8 @@ impl Cluster {
 
     /// Two shards that lose their primaries together ask for the same epoch. Redis would wait out the election.
     pub(super) fn on_epoch_spent(&mut self, epoch: Epoch) {
-        // Redis's voters would not vote again so soon.
         let Some(mut campaign) = self.campaign.take() else { return };
+        // Redis's voters would not vote again so soon.
         let all_ours = self.view.electorate.iter().all(|&id| self.topology.get(id).is_none_or(Node::is_ours));
         if all_ours && campaign.round.take_if(|round| round.epoch == epoch).is_some() {
             campaign.not_before = self.now + self.jitter(CLASH_BACKOFF * (1 << campaign.rounds.min(5)));

@@ -194,7 +194,9 @@ impl Cluster {
             self.refresh_view();
             self.migrate_to_orphan();
             self.leave_split_shard();
-            self.repeat_requests();
+            self.repeat_handover_requests();
+            self.repeat_yield();
+            self.repeat_ledger();
             self.view.review_voters = true;
             self.outbox.allow_save();
         }

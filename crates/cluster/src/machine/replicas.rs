@@ -1,5 +1,6 @@
 //! Which primary a node follows.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Cluster;
@@ -108,7 +109,7 @@ impl Cluster {
         let Some(primary) = self.me().primary().filter(|_| self.settings.allow_replica_migration) else {
             return;
         };
-        let mut replicas = std::collections::BTreeMap::<NodeId, Vec<NodeId>>::new();
+        let mut replicas = BTreeMap::<NodeId, Vec<NodeId>>::new();
         for node in self.topology.nodes().filter(|node| node.is_ok()) {
             if let Some(primary) = node.primary() {
                 replicas.entry(primary).or_default().push(node.id);

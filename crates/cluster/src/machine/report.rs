@@ -75,11 +75,6 @@ impl Cluster {
         matches!(self.state(now), State::Serving | State::Following)
     }
 
-    /// The highest epoch that this node has seen.
-    pub fn current_epoch(&self) -> Epoch {
-        self.vars.current_epoch
-    }
-
     /// The committed voters. Empty while the primaries vote.
     pub fn voters(&self) -> &[NodeId] {
         if self.view.committed { &self.view.electorate } else { &[] }

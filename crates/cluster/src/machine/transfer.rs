@@ -439,10 +439,8 @@ impl Cluster {
         }
     }
 
-    /// Repeats whatever may have been lost with a link.
-    pub(super) fn repeat_requests(&mut self) {
-        self.repeat_handover_requests();
-        self.repeat_yield();
+    /// Sends the ledger again while a member lacks it, since a ping may have been lost with its link.
+    pub(super) fn repeat_ledger(&mut self) {
         if self.waits_on_ledger() && !self.mates().all(|mate| self.holds_ledger(mate)) {
             for id in self.view.mates.clone() {
                 self.ping(id);
