@@ -11,10 +11,11 @@ impl DataNode {
     /// Runs a client's command, whose name is in upper case.
     pub(super) fn execute(&mut self, io: &mut Io, link: LinkId, words: &[&[u8]]) -> Verdict {
         let (now, mut reply) = (io.now(), Reply::default());
-        let Some(client) = self.clients.get_mut(&link) else { return Verdict::Taken };
+        let Some(client) = self.clients.get_mut(&link) else { return Verdict::Dropped };
         let host = client.ip.to_string();
         match words {
             [b"PING"] => reply.simple("PONG"),
+            [b"INFO", ..] => reply.bulk(self.info(io)),
             [b"GET", _] if self.replication.is_closed() => reply.error(Refusal::Closed.to_string()),
             // A client that wants the promise of `durability sync` reads from a primary only.
             [b"GET", _] if self.replication.is_synchronous() && !self.replication.is_primary() => {
@@ -80,8 +81,7 @@ impl DataNode {
         Verdict::Reply(reply.bytes().to_vec())
     }
 
-    /// The node's own part of INFO.
-    pub(super) fn info(&self, io: &Io) -> String {
+    fn info(&self, io: &Io) -> String {
         let mut text = format!("run_id:{}\r\ntcp_port:{DATA_PORT}\r\n", self.run_id);
         self.replication.write_info(io.now(), &mut text);
         self.replication.write_own_info(io.now(), &mut text);

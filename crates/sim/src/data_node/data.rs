@@ -23,10 +23,6 @@ impl Data {
         self.entries.keys().map(Vec::as_slice)
     }
 
-    pub fn len(&self) -> usize {
-        self.entries.len()
-    }
-
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }

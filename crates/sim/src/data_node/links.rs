@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use redoubt_replication::{Effect, Event, Framing, Inbound, ReplicaId};
+use redoubt_replication::{Effect, Framing, Inbound, ReplicaId};
 
 use super::{Data, DataNode, next_command};
 use crate::{Input, Io, LinkId};
@@ -76,10 +76,10 @@ impl DataNode {
         length
     }
 
-    /// Carries out the machine's effects, up to the next event.
-    pub(super) fn next_event(&mut self, io: &mut Io) -> Option<Event> {
-        loop {
-            match self.replication.next_effect()? {
+    /// Carries out the machine's effects.
+    pub(super) fn carry_out_effects(&mut self, io: &mut Io) {
+        while let Some(effect) = self.replication.next_effect() {
+            match effect {
                 Effect::Dial(primary) => {
                     let ip = primary.host.parse().expect("simulated hosts have no names");
                     let link = io.dial(SocketAddr::new(ip, primary.port));
@@ -105,7 +105,8 @@ impl DataNode {
                 Effect::BeginLoad => {}
                 Effect::SendToReplica(id, bytes) => io.send(LinkId(id.0), bytes),
                 Effect::DropReplica(id) => self.close_client(io, LinkId(id.0)),
-                Effect::Event(event) => return Some(event),
+                // Supervisors read the machine's state instead.
+                Effect::Event(_) => {}
             }
         }
     }

@@ -126,11 +126,6 @@ impl DataNode {
         io.store(ConfigFile(self.replication.link().map(|link| link.primary)));
     }
 
-    /// Answers a command that a supervisor took.
-    pub fn reply(&self, io: &mut Io, client: LinkId, bytes: Vec<u8>) {
-        io.send(client, bytes);
-    }
-
     /// Sends a message to this node's subscribers, and returns their number.
     pub fn publish(&self, io: &mut Io, channel: &[u8], message: &[u8]) -> usize {
         let subscribers = self.clients.iter().filter(|(_, client)| client.channels.contains(channel));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use redoubt_replication::{Admission, Event};
+use redoubt_replication::Admission;
 use redoubt_resp::{OwnedArgs, Reply};
 
 use super::disk::AOF_TOKEN;
@@ -27,17 +27,12 @@ pub trait Supervisor: 'static {
         }
     }
 
-    fn on_event(&mut self, _node: &mut DataNode, _io: &mut Io, _event: Event) {}
-
     /// Runs at the start and after every input, to act on the node's state as it now is.
     fn settle(&mut self, _node: &mut DataNode, _io: &mut Io) {}
 
     fn deadline(&self) -> Option<Time> {
         None
     }
-
-    /// Appends fields to INFO.
-    fn write_info(&self, _node: &DataNode, _out: &mut String) {}
 }
 
 impl Supervisor for () {}
@@ -50,8 +45,8 @@ pub enum Verdict {
     Reply(Vec<u8>),
     /// It waits, with all that follow it, and is offered again after the next input.
     Hold,
-    /// The supervisor answers it, with [`DataNode::reply`].
-    Taken,
+    /// Its connection has closed, so nothing answers it.
+    Dropped,
 }
 
 /// A simulated server.
@@ -68,40 +63,34 @@ impl<S: Supervisor> Server<S> {
         server
     }
 
-    fn carry_out_effects(&mut self, io: &mut Io) {
-        while let Some(event) = self.node.next_event(io) {
-            self.supervisor.on_event(&mut self.node, io, event);
-        }
-    }
-
     fn consult_supervisor(&mut self, io: &mut Io) {
-        self.carry_out_effects(io);
+        self.node.carry_out_effects(io);
         self.supervisor.settle(&mut self.node, io);
         let standing = |node: &DataNode| (node.replication.is_electing(), node.replication.is_committed());
         let (before, disk) = (standing(&self.node), self.node.sync_disk(io));
         self.node.replication.advance_durability(io.now(), disk);
-        self.carry_out_effects(io);
+        self.node.carry_out_effects(io);
         if standing(&self.node) != before {
             self.consult_supervisor(io);
         }
     }
 
     fn settle(&mut self, io: &mut Io) {
-        self.carry_out_effects(io);
+        self.node.carry_out_effects(io);
         while self.node.read_upstream(io) {
-            self.carry_out_effects(io);
+            self.node.carry_out_effects(io);
         }
         self.consult_supervisor(io);
         while self.serve_clients(io) {
             self.consult_supervisor(io);
         }
         while let Some((replicas, framing, bytes)) = self.node.start_snapshot(io) {
-            self.carry_out_effects(io);
+            self.node.carry_out_effects(io);
             for id in replicas {
                 io.send(LinkId(id.0), bytes.clone());
                 self.node.replication.snapshot_sent(io.now(), id, framing);
             }
-            self.carry_out_effects(io);
+            self.node.carry_out_effects(io);
         }
         self.node.clear_replies(io);
         self.node.sync_disk(io);
@@ -125,7 +114,7 @@ impl<S: Supervisor> Server<S> {
         match self.dispatch(io, link, command) {
             Verdict::Hold => return false,
             Verdict::Reply(bytes) => self.node.answer(io, link, is_data && !bytes.starts_with(b"-"), bytes),
-            Verdict::Pass | Verdict::Taken => {}
+            Verdict::Pass | Verdict::Dropped => {}
         }
         if let Some(client) = self.node.clients.get_mut(&link) {
             client.input.drain(..length);
@@ -134,7 +123,7 @@ impl<S: Supervisor> Server<S> {
     }
 
     fn dispatch(&mut self, io: &mut Io, link: LinkId, command: OwnedArgs) -> Verdict {
-        let Some(client) = self.node.clients.get_mut(&link) else { return Verdict::Taken };
+        let Some(client) = self.node.clients.get_mut(&link) else { return Verdict::Dropped };
         let mut reply = Reply::default();
         match (&command.words()[..], client.transaction.take()) {
             ([], _) => {}
@@ -169,12 +158,6 @@ impl<S: Supervisor> Server<S> {
             }
         }
         match self.supervisor.command(&mut self.node, io, link, words) {
-            Verdict::Pass if words[0] == b"INFO" => {
-                let (mut text, mut reply) = (self.node.info(io), Reply::default());
-                self.supervisor.write_info(&self.node, &mut text);
-                reply.bulk(text);
-                Verdict::Reply(reply.bytes().to_vec())
-            }
             Verdict::Pass => self.node.execute(io, link, words),
             verdict => verdict,
         }
@@ -183,7 +166,7 @@ impl<S: Supervisor> Server<S> {
 
 impl<S: Supervisor> Process for Server<S> {
     fn handle(&mut self, io: &mut Io, input: Input) {
-        self.carry_out_effects(io);
+        self.node.carry_out_effects(io);
         let Self { node, supervisor, next_tick } = self;
         let is_upstream = node.upstream.as_ref().is_some_and(|upstream| input.link() == Some(upstream.link));
         match (input.link().and_then(|link| node.clients.get_mut(&link)), input) {

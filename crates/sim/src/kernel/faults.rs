@@ -111,12 +111,6 @@ impl Sim {
         self.world.network.blocked.insert((from, to));
     }
 
-    pub fn unblock(&mut self, from: HostId, to: HostId) {
-        self.announce(from, format_args!("reaches host {} again", to.0));
-        self.world.network.blocked.remove(&(from, to));
-        self.world.retry_stalled();
-    }
-
     /// Cuts `side` off from all other hosts, both ways.
     pub fn partition(&mut self, side: &[HostId]) {
         for &inside in side {

@@ -120,10 +120,6 @@ impl Sim {
         self.world.hosts[host.0].ip
     }
 
-    pub fn host_at(&self, ip: IpAddr) -> Option<HostId> {
-        self.world.network.host_at(ip)
-    }
-
     /// The true time, which no process's clock need match.
     pub fn now(&self) -> Time {
         self.world.schedule.now

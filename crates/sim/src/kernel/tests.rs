@@ -1,3 +1,5 @@
+//! Each fault looks to a process as it would on a real host.
+
 use std::net::SocketAddr;
 
 use super::*;
