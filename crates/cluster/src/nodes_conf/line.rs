@@ -108,7 +108,7 @@ pub(super) fn parse(text: &str) -> Result<Line, &'static str> {
 }
 
 fn parse_address(text: &str) -> Option<Address> {
-    let (client, bus_port) = text.split_once('@')?;
+    let (client, bus_port) = text.rsplit_once('@')?;
     let (ip, port) = client.rsplit_once(':')?;
     Some(Address { ip: ip.into(), port: port.parse().ok()?, bus_port: bus_port.parse().ok()? })
 }

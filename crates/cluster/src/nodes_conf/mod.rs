@@ -223,6 +223,14 @@ mod tests {
     }
 
     #[test]
+    fn an_announced_address_reads_back_though_it_holds_the_separator() {
+        let NodesConf { mut topology, vars } = NodesConf::parse(&stock()).unwrap();
+        topology.myself_mut().address.ip = "node@host".into();
+        let read = NodesConf::parse(&Text(&topology, &vars).to_string()).unwrap();
+        assert_eq!(read.topology.myself().address, topology.myself().address);
+    }
+
+    #[test]
     fn a_damaged_file_is_refused_with_its_line() {
         for (from, to, error) in [
             ("0-99", "0-99999", "line 2 has an invalid slot"),
