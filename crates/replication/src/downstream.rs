@@ -121,7 +121,7 @@ impl Replication {
             return false;
         };
         info!("Connection with replica {} lost.", replica.address);
-        self.emit(Event::ReplicaLost(replica.address));
+        self.emit(Event::ReplicaLost);
         self.trim_backlog();
         true
     }

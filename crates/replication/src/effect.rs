@@ -1,6 +1,6 @@
 //! What the machine asks of its driver, and tells its supervisor.
 
-use crate::{Address, Offset, ReplicaId};
+use crate::{Address, ReplicaId};
 
 /// Something for the driver to do. Effects must be carried out in order.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,14 +29,10 @@ pub enum Event {
     LinkDown,
     /// Nothing listens at the primary's address.
     PrimaryRefused,
-    ReplicaOnline(ReplicaId),
-    ReplicaLost(Address),
-    /// In a handover, this replica holds every write and may be promoted.
-    CaughtUp {
-        replica: Address,
-        member: Option<String>,
-        offset: Offset,
-    },
+    ReplicaOnline,
+    ReplicaLost,
+    /// A handover has settled on the replica to promote.
+    TargetChosen,
     /// A handover ended with this node still the primary.
     HandoverAborted,
 }

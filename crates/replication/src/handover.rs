@@ -4,7 +4,8 @@
 //! primary acknowledged.
 //!
 //! A replica that looks current may trail by the bytes in flight. The primary therefore pauses writes
-//! first, which fixes the target: paused at offset 900, it waits for an acknowledgement of 900.
+//! first, which fixes the target: paused at offset 900, it waits for an acknowledgement of 900. It then
+//! follows that replica, and orders its promotion with `PSYNC ... FAILOVER`.
 //!
 //! Once promotion is ordered, a timeout alone never lifts the pause. The order may have arrived, and
 //! two primaries would then accept writes.
@@ -13,7 +14,7 @@ use std::time::Duration;
 
 use log::{info, warn};
 
-use crate::{Address, Event, Offset, Replica, Replication};
+use crate::{Address, Event, Replica, Replication};
 
 /// A request to hand over.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,9 +24,9 @@ pub struct Handover {
     pub timeout: Option<Duration>,
     /// At the timeout, go on rather than give up, though the target may lack writes.
     pub force: bool,
-    pub promoter: Promoter,
 }
 
+/// Which replica is to take over.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Target {
     /// The first promotable replica to catch up.
@@ -34,23 +35,12 @@ pub enum Target {
     Member(String),
 }
 
-/// Who promotes the replica once it has caught up.
+/// How far a handover has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Promoter {
-    /// This machine: it follows the replica, and promotes it with `PSYNC ... FAILOVER`.
-    Psync,
-    /// The supervisor, which ends the handover with `follow` or `abort_handover`.
-    Supervisor,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum HandoverState {
     None,
+    /// Writes are paused until a replica has caught up.
     Waiting,
-    CaughtUp {
-        replica: Address,
-        offset: Offset,
-    },
     /// Following the target, until it answers `PSYNC ... FAILOVER`.
     Promoting,
 }
@@ -78,7 +68,6 @@ pub enum HandoverError {
 #[derive(Debug)]
 pub(crate) struct Progress {
     target: Target,
-    promoter: Promoter,
     deadline: Option<Duration>,
     /// Where to go at the deadline, if forced.
     forced_to: Option<Address>,
@@ -107,7 +96,7 @@ impl Target {
 impl Replication {
     /// Pauses writes and starts waiting for a replica. The offset is final once this returns.
     pub fn start_handover(&mut self, now: Duration, handover: Handover) -> Result<(), HandoverError> {
-        let Handover { target, timeout, force, promoter } = handover;
+        let Handover { target, timeout, force } = handover;
         if self.handover.is_some() {
             return Err(HandoverError::InProgress);
         }
@@ -136,7 +125,6 @@ impl Replication {
         }
         self.handover = Some(Progress {
             target,
-            promoter,
             deadline: timeout.map(|timeout| now.saturating_add(timeout)),
             forced_to: named.filter(|_| force),
             state: HandoverState::Waiting,
@@ -144,13 +132,6 @@ impl Replication {
         });
         self.advance_handover(now);
         Ok(())
-    }
-
-    /// Declares that the supervisor is about to order the promotion, so that no timeout lifts the pause.
-    pub fn commit_handover(&mut self) {
-        if let Some(handover) = &mut self.handover {
-            handover.orders += 1;
-        }
     }
 
     /// Ends a handover with this node as the primary. The caller answers for any order that went out.
@@ -168,7 +149,7 @@ impl Replication {
     }
 
     pub fn handover_state(&self) -> HandoverState {
-        self.handover.as_ref().map_or(HandoverState::None, |handover| handover.state.clone())
+        self.handover.as_ref().map_or(HandoverState::None, |handover| handover.state)
     }
 
     /// Pauses writes so that replicas can catch up before a shutdown.
@@ -194,54 +175,39 @@ impl Replication {
         if handover.orders > 0 || handover.state == HandoverState::Promoting {
             return;
         }
-        let chosen = |replica: &Replica| matches!(&handover.state, HandoverState::CaughtUp { replica: address, .. } if *address == replica.address);
         let ready =
             self.replicas().filter(|replica| handover.target.accepts(replica) && self.is_caught_up(replica));
         // A reply that still waits for its majority would be lost with the role.
-        let best = ready
-            .filter(|_| self.is_committed())
-            .min_by_key(|replica| (!chosen(replica), replica.priority.unwrap_or(u32::MAX)));
+        let best =
+            ready.filter(|_| self.is_committed()).min_by_key(|replica| replica.priority.unwrap_or(u32::MAX));
         let overdue = handover.deadline.is_some_and(|deadline| now >= deadline);
 
         match (best, handover.forced_to.clone()) {
-            (Some(replica), _) if !chosen(replica) => {
+            (Some(replica), _) => {
                 info!("Failover target {} is synced, failing over.", replica.address);
-                self.choose(now, replica.address.clone(), replica.member.clone());
+                self.choose(now, replica.address.clone());
             }
             (None, Some(address)) if overdue => {
                 warn!("FAILOVER to {address} time out exceeded, failing over.");
-                self.choose(now, address, None);
-                if self.is_primary() {
-                    self.commit_handover();
-                }
+                self.choose(now, address);
             }
             _ if overdue => self.give_up_handover(now, "Replica never caught up before timeout"),
-            (Some(_), _) => {}
-            (None, _) => self.set_handover_state(HandoverState::Waiting),
+            _ => {}
         }
     }
 
-    fn choose(&mut self, now: Duration, replica: Address, member: Option<String>) {
-        let offset = self.offset;
-        self.emit(Event::CaughtUp { replica: replica.clone(), member, offset });
-        if self.handover.as_ref().is_some_and(|handover| handover.promoter == Promoter::Psync) {
-            self.set_handover_state(HandoverState::Promoting);
-            self.point_at(now, replica);
-        } else {
-            self.set_handover_state(HandoverState::CaughtUp { replica, offset });
-        }
-    }
-
-    fn set_handover_state(&mut self, state: HandoverState) {
-        if let Some(handover) = &mut self.handover {
-            handover.state = state;
-        }
+    fn choose(&mut self, now: Duration, replica: Address) {
+        let Some(handover) = &mut self.handover else { return };
+        handover.state = HandoverState::Promoting;
+        self.emit(Event::TargetChosen);
+        self.point_at(now, replica);
     }
 
     /// Whether the PSYNC about to be sent should promote its receiver.
     pub(crate) fn order_promotion(&mut self) -> bool {
-        self.commit_handover();
-        self.handover.is_some()
+        let Some(handover) = &mut self.handover else { return false };
+        handover.orders += 1;
+        true
     }
 
     /// The target turned us away before PSYNC. If it was never ordered to take over, we can resume.

@@ -29,7 +29,7 @@ impl Replication {
         let handover = match self.handover_state() {
             HandoverState::None => "no-failover",
             HandoverState::Waiting => "waiting-for-sync",
-            HandoverState::CaughtUp { .. } | HandoverState::Promoting => "failover-in-progress",
+            HandoverState::Promoting => "failover-in-progress",
         };
         field(out, "master_failover_state", handover);
 

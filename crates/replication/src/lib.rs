@@ -29,7 +29,7 @@ pub use address::Address;
 pub use durability::{Clearance, Disk, DurabilityState, Ticket};
 pub use effect::{Effect, Event};
 pub use following::Inbound;
-pub use handover::{Handover, HandoverError, HandoverState, Promoter, Target};
+pub use handover::{Handover, HandoverError, HandoverState, Target};
 pub use history::{History, Offset, Position, ReplicationId};
 pub use link::{LinkState, LinkStatus};
 pub use machine::{Admission, Promotion, PromotionKind, Refusal, Replication, Statistics};

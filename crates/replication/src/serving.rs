@@ -162,7 +162,7 @@ impl Replication {
                     .push_back(Effect::SendToReplica(id, format!("+CONTINUE{new_id}\r\n").into_bytes()));
                 replica.sent = offset;
                 replica.enter(now, ReplicaState::Online);
-                self.emit(Event::ReplicaOnline(id));
+                self.emit(Event::ReplicaOnline);
             }
             None => {
                 self.statistics.full_syncs += 1;
@@ -304,7 +304,7 @@ impl Replication {
         let Some(replica) = self.downstream.replicas.get_mut(&id) else { return };
         info!("Synchronization with replica {} succeeded", replica.address);
         replica.enter(now, ReplicaState::Online);
-        self.emit(Event::ReplicaOnline(id));
+        self.emit(Event::ReplicaOnline);
     }
 
     /// Turns away a replica that cannot be given a snapshot, telling it why if it can still be told.

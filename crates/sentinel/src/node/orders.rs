@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use redoubt_replication::{Handover, Promoter, PromotionKind, Replication, Target};
+use redoubt_replication::{Handover, PromotionKind, Replication, Target};
 use redoubt_resp::Frame;
 
 use super::{Action, Lease, Mode, Reign, Role, Supervision, report};
@@ -67,7 +67,7 @@ impl Supervision {
             Order::Expect { epoch, change } if self.is_led_by(epoch) => self.expected = Some((epoch, change)),
             Order::HandOver { to, timeout, epoch } if self.is_led_by(epoch) && self.role == Role::Primary => {
                 let (target, timeout) = (Target::Address(to), Some(timeout));
-                let handover = Handover { target, timeout, force: false, promoter: Promoter::Psync };
+                let handover = Handover { target, timeout, force: false };
                 if let Err(error) = replication.start_handover(now, handover) {
                     log::warn!("Cannot hand over as the Sentinels ask: {error}");
                 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use redoubt_commands::prelude::*;
 use redoubt_commands::{Client, ClientKind, Modes, Peer};
 use redoubt_replication::{
-    Address, Handover, HandoverState, Promoter, PromotionKind, ReplconfReply, SyncRequest, Target,
+    Address, Handover, HandoverState, PromotionKind, ReplconfReply, SyncRequest, Target,
 };
 
 use super::outlet::{Outlet, replica_id};
@@ -106,8 +106,7 @@ fn role(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
 }
 
 fn parse_handover(words: &[&[u8]]) -> Result<Handover> {
-    let mut handover =
-        Handover { target: Target::Any, timeout: None, force: false, promoter: Promoter::Psync };
+    let mut handover = Handover { target: Target::Any, timeout: None, force: false };
     let mut options = Options::new(words);
     while let Some(keyword) = options.keyword() {
         match keyword.as_str() {

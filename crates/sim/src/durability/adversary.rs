@@ -5,8 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use redoubt_replication::{
-    Address, Durability, DurabilityState, Flaw, Handover, Promoter, PromotionKind, Replication, Settings,
-    Target,
+    Address, Durability, DurabilityState, Flaw, Handover, PromotionKind, Replication, Settings, Target,
 };
 
 use super::Clients;
@@ -191,8 +190,7 @@ impl Shard {
             }
             16 => self.steer(a, |replication, now| {
                 let timeout = Some(100 * MILLISECOND);
-                let handover =
-                    Handover { target: Target::Any, timeout, force: false, promoter: Promoter::Psync };
+                let handover = Handover { target: Target::Any, timeout, force: false };
                 _ = replication.start_handover(now, handover);
             }),
             17 => self.scale(a, clients),

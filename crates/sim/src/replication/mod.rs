@@ -6,7 +6,7 @@ mod scenarios;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use redoubt_replication::{Address, Handover, LinkState, Promoter, Replication, Settings, Target};
+use redoubt_replication::{Address, Handover, LinkState, Replication, Settings, Target};
 
 use crate::{DATA_PORT, DataNode, HostId, Server, Sim, Storage, Time, Writer};
 
@@ -64,7 +64,7 @@ impl Group {
 
     /// Starts a FAILOVER. Returns whether it was accepted.
     fn hand_over(&mut self, primary: HostId, target: Target, timeout: Option<Duration>) -> bool {
-        let handover = Handover { target, timeout, force: false, promoter: Promoter::Psync };
+        let handover = Handover { target, timeout, force: false };
         self.order(primary, |machine, now| machine.start_handover(now, handover).is_ok()) == Some(true)
     }
 
