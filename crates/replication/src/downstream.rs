@@ -283,10 +283,7 @@ impl Replication {
         }
         self.downstream.last_keep_alive = now;
         for replica in self.downstream.replicas.values() {
-            if matches!(
-                replica.state,
-                ReplicaState::Voting | ReplicaState::WaitingForSnapshot | ReplicaState::Preparing
-            ) {
+            if replica.awaits_data() {
                 self.effects.push_back(Effect::SendToReplica(replica.id, b"\n".to_vec()));
             }
         }

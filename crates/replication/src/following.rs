@@ -1,25 +1,19 @@
-//! The replica's side: from dialling a primary to applying its stream.
+//! The replica's side: what it makes of the bytes from its primary.
 //!
 //! Invariant: history, offset and data change together. A full sync touches none of them until the
 //! driver reports that the whole snapshot is loaded, so one that fails leaves the old copy intact.
 
 use std::time::Duration;
 
-use log::{debug, info, warn};
+use log::info;
 use redoubt_resp::command_bytes;
 
 use crate::backlog::Backlog;
-use crate::durability::Session;
-use crate::handshake::{Handshake, Step};
-use crate::link::{Link, Phase};
+use crate::handshake::Step;
+use crate::link::Phase;
 use crate::transfer::Transfer;
-use crate::{Effect, Event, History, LinkState, Offset, Position, Replication, ReplicationId, number};
+use crate::{Effect, Event, History, Offset, Position, Replication, ReplicationId, number};
 
-const ACK_PERIOD: Duration = Duration::from_secs(1);
-/// A dial that gets no answer is repeated sooner than TCP's own back-off would.
-const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long a link stays stopped after a command that could not be applied.
-const HALT: Duration = Duration::from_secs(60);
 const LONGEST_LINE: usize = 4096;
 
 /// What the front of the bytes from the primary turned out to be.
@@ -39,64 +33,6 @@ pub enum Inbound {
 }
 
 impl Replication {
-    /// Stops following and acknowledging, but stays a replica, until `follow` or `promote`.
-    pub fn detach(&mut self, now: Duration) {
-        self.hang_up(now);
-    }
-
-    pub fn link_connected(&mut self, now: Duration) {
-        let copy_words = self.copy_words();
-        let Some(link) = self.link.as_mut().filter(|link| matches!(link.phase, Phase::Dialing)) else {
-            return;
-        };
-        let (handshake, ping) = Handshake::begin(copy_words);
-        link.session = Session::default();
-        (link.phase, link.last_activity, link.shuns_acks) = (Phase::Handshake(handshake), now, false);
-        self.effects.push_back(Effect::SendToPrimary(ping));
-    }
-
-    /// Reports that nothing listens at the primary's address.
-    pub fn link_refused(&mut self, now: Duration) {
-        self.link_lost(now, "Error condition on socket for SYNC: Connection refused");
-        self.emit(Event::PrimaryRefused);
-    }
-
-    /// Reports that the link closed or cannot go on. The machine hangs up and tries again.
-    pub fn link_lost(&mut self, now: Duration, reason: &str) {
-        let Some(link) = self.link.as_mut().filter(|link| link.state() != LinkState::Down) else { return };
-        if link.error.as_deref() == Some(reason) {
-            debug!("{reason} (primary {})", link.primary);
-        } else {
-            warn!("{reason} (primary {})", link.primary);
-        }
-        let delay = link.retry_delay();
-        link.failures = link.failures.saturating_add(1);
-        link.error = Some(reason.to_owned());
-        self.hang_up(now);
-        if delay.is_zero() {
-            self.dial(now);
-        } else {
-            self.enter(Phase::Waiting { until: now + delay });
-        }
-    }
-
-    /// Reports that a command in the stream failed here, though it worked on the primary.
-    ///
-    /// The data no longer matches any offset, so the node stops being ready or promotable, and only
-    /// a full sync can mend it. That waits, since the same command is likely to come again.
-    pub fn apply_failed(&mut self, now: Duration, reason: &str) {
-        self.hang_up(now);
-        self.forget_history(now);
-        let Some(link) = &mut self.link else { return };
-        warn!(
-            "Replication from {} is stopped: {reason}. A full sync follows in {} seconds, or after REPLICAOF",
-            link.primary,
-            HALT.as_secs()
-        );
-        link.error = Some(reason.to_owned());
-        link.phase = Phase::Halted { until: now + HALT };
-    }
-
     /// Interprets the front of `input`, the bytes from the primary that are not yet consumed.
     pub fn receive(&mut self, now: Duration, input: &[u8]) -> Inbound {
         let Some(link) = self.link.as_mut().filter(|_| !input.is_empty()) else { return Inbound::Blocked };
@@ -266,13 +202,6 @@ impl Replication {
             && matches!(phase, Some(Phase::Receiving(Some(position), _)) if position.id == self.history.id)
     }
 
-    /// Reports that the driver is not reading from the primary, whose silence therefore means nothing.
-    pub fn excuse_silence(&mut self, now: Duration) {
-        if let Some(link) = &mut self.link {
-            link.last_activity = now;
-        }
-    }
-
     /// Reports that the whole snapshot has replaced the data.
     pub fn snapshot_loaded(&mut self, now: Duration) {
         let Some(link) = &mut self.link else { return };
@@ -305,119 +234,5 @@ impl Replication {
     /// A transaction must be reported whole, after its EXEC, so that no resync starts inside one.
     pub fn applied(&mut self, now: Duration, bytes: &[u8]) {
         self.extend_stream(now, bytes);
-    }
-
-    /// Reports the highest offset that is synced to the AOF, which acknowledgements then carry.
-    pub fn set_synced_to_disk(&mut self, now: Duration, offset: Option<Offset>) {
-        let before = std::mem::replace(&mut self.synced_to_disk, offset);
-        // The last request for an acknowledgement may have come from a WAITAOF, which waits for this.
-        if before < Some(self.asked_at) && offset >= Some(self.asked_at) {
-            self.send_ack(now);
-        }
-    }
-
-    /// Tells the primary our offset, as `REPLCONF GETACK` asks.
-    pub fn acknowledge(&mut self, now: Duration) {
-        self.asked_at = self.offset;
-        self.send_ack(now);
-    }
-
-    pub(crate) fn send_ack(&mut self, now: Duration) {
-        let held = self.report_held().map(|offset| offset.to_string());
-        let Some(link) = self.link.as_mut().filter(|link| link.state() == LinkState::Up && !link.shuns_acks)
-        else {
-            return;
-        };
-        link.last_spoke = now;
-        let (offset, on_disk) =
-            (self.offset.to_string(), self.synced_to_disk.map(|offset| offset.to_string()));
-        let mut words = vec![b"REPLCONF", &b"ACK"[..], offset.as_bytes()];
-        words.extend(on_disk.iter().flat_map(|offset| [b"FACK", offset.as_bytes()]));
-        words.extend(held.iter().flat_map(|offset| [b"HELD", offset.as_bytes()]));
-        self.effects.push_back(Effect::SendToPrimary(command_bytes(&words)));
-    }
-
-    /// Tells one of our own primaries whether it may hand over to this node.
-    pub(crate) fn report_standing(&mut self) {
-        if self.link.as_ref().is_some_and(|link| link.state() == LinkState::Up && link.identity.is_redoubt) {
-            let priority = format!("priority={}", self.settings.priority);
-            let stopping = format!("stopping={}", u8::from(self.is_stopping()));
-            let [copy, _] = self.copy_words();
-            let words = ["REPLCONF", "capa", &priority, "capa", &stopping, "capa", &copy];
-            self.effects.push_back(Effect::SendToPrimary(command_bytes(&words)));
-        }
-    }
-
-    pub(crate) fn dial(&mut self, now: Duration) {
-        let Some(link) = &mut self.link else { return };
-        if link.failures <= 1 {
-            info!("Connecting to MASTER {}", link.primary);
-        }
-        (link.phase, link.last_activity) = (Phase::Dialing, now);
-        self.effects.push_back(Effect::Dial(link.primary.clone()));
-    }
-
-    /// Closes the connection, if there is one, and leaves the link detached.
-    pub(crate) fn hang_up(&mut self, now: Duration) {
-        let Some(link) = &mut self.link else { return };
-        let state = link.state();
-        link.phase = Phase::Detached;
-        if state != LinkState::Down {
-            self.effects.push_back(Effect::HangUp);
-        }
-        if state == LinkState::Up {
-            link.down_since = Some(now);
-            self.emit(Event::LinkDown);
-        }
-    }
-
-    fn enter(&mut self, phase: Phase) {
-        if let Some(link) = &mut self.link {
-            link.phase = phase;
-        }
-    }
-
-    pub(crate) fn tick_link(&mut self, now: Duration) {
-        let is_synchronous = self.is_synchronous();
-        let Some(Link { phase, last_activity, last_spoke, .. }) = &mut self.link else { return };
-        let silence = now.saturating_sub(*last_activity);
-        let should_speak = now >= *last_spoke + ACK_PERIOD;
-        let timed_out = silence > self.settings.timeout;
-        let awaits_answer =
-            matches!(phase, Phase::Handshake(_) | Phase::AwaitingPsyncReply | Phase::AwaitingSnapshot(_));
-        if is_synchronous && awaits_answer && should_speak && silence >= ACK_PERIOD {
-            // A primary that has lost power and returned resets the connection only once it is written to.
-            *last_spoke = now;
-            self.effects.push_back(Effect::SendToPrimary(b"\n".to_vec()));
-        }
-        match phase {
-            Phase::Detached => {}
-            Phase::Halted { until } | Phase::Waiting { until } => {
-                if now >= *until {
-                    self.dial(now);
-                }
-            }
-            Phase::Dialing | Phase::Handshake(_) | Phase::AwaitingPsyncReply => {
-                if timed_out || (matches!(phase, Phase::Dialing) && silence > DIAL_TIMEOUT) {
-                    self.link_lost(now, "Timeout connecting to the MASTER");
-                }
-            }
-            Phase::AwaitingSnapshot(_) | Phase::Receiving(..) if timed_out => {
-                self.link_lost(now, "Timeout receiving bulk data from MASTER; see repl-timeout");
-            }
-            Phase::AwaitingSnapshot(_) => {}
-            Phase::Receiving(..) | Phase::Loading(_) => {
-                if should_speak {
-                    *last_spoke = now;
-                    self.effects.push_back(Effect::SendToPrimary(b"\n".to_vec()));
-                }
-            }
-            Phase::Up if timed_out => self.link_lost(now, "MASTER timeout: no data nor PING received"),
-            Phase::Up => {
-                if should_speak {
-                    self.send_ack(now);
-                }
-            }
-        }
     }
 }

@@ -7,9 +7,12 @@
 //! Invariant: a replication ID and an offset name exactly one state of the data. Whenever a node
 //! could add to a history that another node might also add to, it takes a new ID first.
 
+mod acknowledging;
 mod address;
+mod admission;
 mod allowance;
 mod backlog;
+mod dialing;
 mod downstream;
 mod durability;
 mod effect;
@@ -26,13 +29,14 @@ mod settings;
 mod transfer;
 
 pub use address::Address;
+pub use admission::{Admission, Refusal};
 pub use durability::{Clearance, Disk, DurabilityState, Ticket};
 pub use effect::{Effect, Event};
 pub use following::Inbound;
 pub use handover::{Handover, HandoverError, HandoverState, Target};
 pub use history::{History, Offset, Position, ReplicationId};
 pub use link::{LinkState, LinkStatus};
-pub use machine::{Admission, Promotion, PromotionKind, Refusal, Replication, Statistics};
+pub use machine::{Promotion, PromotionKind, Replication, Statistics};
 pub use replica::{Family, Framing, Replica, ReplicaId, ReplicaState, SnapshotContent, SnapshotRequest};
 pub use serving::{ReplconfReply, SyncError, SyncRequest};
 pub use settings::{BufferLimit, Durability, Flaw, Settings};

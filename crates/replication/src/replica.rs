@@ -145,6 +145,14 @@ impl Replica {
         self.state != ReplicaState::Introducing
     }
 
+    /// Whether it has asked for data and been sent none, so that it still reads lines of the protocol.
+    pub(crate) fn awaits_data(&self) -> bool {
+        matches!(
+            self.state,
+            ReplicaState::Voting | ReplicaState::WaitingForSnapshot | ReplicaState::Preparing
+        )
+    }
+
     /// Whether the backlog must keep the stream from `sent` on.
     pub(crate) fn holds_stream(&self) -> bool {
         !self.snapshot_only

@@ -311,10 +311,7 @@ impl Replication {
     pub fn refuse_replica(&mut self, id: ReplicaId, reason: &str) {
         let Some(replica) = self.downstream.replicas.get(&id) else { return };
         warn!("Cannot synchronize replica {}: {reason}", replica.address);
-        if matches!(
-            replica.state,
-            ReplicaState::Voting | ReplicaState::WaitingForSnapshot | ReplicaState::Preparing
-        ) {
+        if replica.awaits_data() {
             // Any other error code would make it try again with SYNC.
             self.effects
                 .push_back(Effect::SendToReplica(id, format!("-NOMASTERLINK {reason}\r\n").into_bytes()));
