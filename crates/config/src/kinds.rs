@@ -51,7 +51,7 @@ fn joined(items: impl IntoIterator<Item = impl Display>) -> Vec<u8> {
 }
 
 /// Parses a size such as `100`, `1k` (1000) or `512MB` (512 × 2²⁰).
-pub fn parse_memory(text: &[u8]) -> Option<u64> {
+pub(crate) fn parse_memory(text: &[u8]) -> Option<u64> {
     let (digits, unit) = text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count());
     let scale = match unit.to_ascii_lowercase().as_slice() {
         b"" | b"b" => 1,

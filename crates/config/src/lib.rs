@@ -20,7 +20,6 @@ mod values;
 pub use credentials::{CredentialFiles, Credentials, SystemUser};
 pub use directive::{Directive, SetError};
 pub use external::ExternalAddresses;
-pub use kinds::parse_memory;
 pub use lines::{Line, Origin, quote, read_text};
 pub use load::{LoadError, Sources};
 pub use rewrite::{ExtraLines, RewriteError, replace_file};

@@ -80,7 +80,7 @@ directives! {
     bind_source_addr: String = "", Text, LIVE;
     /// 0 turns TCP off. A Sentinel defaults to 26379.
     port: u16 = "6379", Int(0, 65535), LIVE;
-    /// Serves `/livez` and `/readyz`; 0 turns it off.
+    /// Serves `/metrics`, `/livez` and `/readyz`; 0 turns it off.
     http_port: u16 = "0", Int(0, 65535), RESTART;
     /// Clients that connect here are given `external-addresses`; 0 turns it off. It speaks TLS if `port` is 0.
     external_port: u16 = "0", Int(0, 65535), RESTART;

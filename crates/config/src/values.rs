@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display};
 
-use crate::kinds::{Syntax, items, not_one_of, one, parse_memory};
+use crate::kinds::{Syntax, WRONG_COUNT, items, not_one_of, one, parse_memory};
 
 /// An enum whose variants are spelt as words in a configuration.
 pub trait Named: Copy + 'static {
@@ -229,7 +229,7 @@ impl Syntax for OomScores {
         let scores: Option<Vec<_>> = items(words)?.into_iter().map(score).collect();
         let scores =
             scores.ok_or("Invalid oom-score-adj-values, elements must be between -2000 and 2000.")?;
-        scores.try_into().map(Self).map_err(|_| "wrong number of arguments".into())
+        scores.try_into().map(Self).map_err(|_| WRONG_COUNT.into())
     }
 }
 

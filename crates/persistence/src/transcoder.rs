@@ -10,6 +10,7 @@ use redoubt_store::Entry;
 
 use crate::Wake;
 use crate::commands::Commands;
+use crate::rdb::format::aux;
 use crate::rdb::{self, Item, ReadOptions, Reader};
 
 /// How many batches of commands may wait for the caller.
@@ -99,7 +100,7 @@ fn transcode(
             }
             // Each shard of a cluster has the same libraries.
             Item::Function(code) => out.command(&[b"FUNCTION", b"LOAD", b"REPLACE", &code])?,
-            Item::Aux { name, value } if name == "repl-stream-db" => stream_db = value,
+            Item::Aux { name, value } if name == aux::REPLICATION_DB => stream_db = value,
             _ => {}
         }
     }

@@ -5,7 +5,7 @@
 //! has stopped needing it.
 
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use redoubt_config::Config;
@@ -134,7 +134,7 @@ impl Folder {
         &self.layout
     }
 
-    /// The files that hold the data, in the order to load them. None if there is no AOF yet.
+    /// The files that hold the data, in the order to load them. Empty if there is no AOF yet.
     pub fn files(&self) -> Vec<PathBuf> {
         if self.needs_upgrade {
             return vec![self.layout.single_file()];
@@ -348,6 +348,6 @@ impl Folder {
     }
 
     fn path(&self, part: &Part) -> PathBuf {
-        self.layout.folder().join(Path::new(&part.name))
+        self.layout.folder().join(&part.name)
     }
 }

@@ -1,7 +1,5 @@
 //! The numbers of the RDB format: versions, opcodes and value types.
 
-use redoubt_store::Keyspace;
-
 /// The family of servers that a file is for. They store the expiry of hash fields differently.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Dialect {
@@ -21,11 +19,7 @@ impl Version {
     pub const COMMON: Self = Self(10);
     const FIRST_OF_VALKEY: Self = Self(80);
 
-    /// The oldest version that holds all of `keyspace`.
-    pub fn needed_for(keyspace: &Keyspace, dialect: Dialect) -> Self {
-        Self::holding(keyspace.has_field_expiry(), dialect)
-    }
-
+    /// The oldest version that holds data with, or without, field expiry.
     pub(crate) fn holding(field_expiry: bool, dialect: Dialect) -> Self {
         match (field_expiry, dialect) {
             (false, _) => Self::COMMON,
@@ -64,7 +58,7 @@ impl Version {
 }
 
 /// Whether a file that starts with `start` is an RDB rather than a log of commands.
-pub fn has_magic(start: &[u8]) -> bool {
+pub(crate) fn has_magic(start: &[u8]) -> bool {
     start.starts_with(b"REDIS") || start.starts_with(b"VALKEY")
 }
 
