@@ -61,8 +61,6 @@ pub(crate) enum Phase {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LinkStatus {
     pub primary: Address,
-    /// The primary's member name, once it has given one.
-    pub member: Option<String>,
     pub state: LinkState,
     /// When the link went down. None while it is up, and if it never was.
     pub down_since: Option<Duration>,
@@ -147,7 +145,6 @@ impl Link {
     pub fn status(&self) -> LinkStatus {
         LinkStatus {
             primary: self.primary.clone(),
-            member: self.identity.member.clone(),
             state: self.state(),
             down_since: self.down_since,
             last_heard: self.last_heard,

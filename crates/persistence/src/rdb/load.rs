@@ -5,7 +5,7 @@ use std::io::Read;
 use redoubt_store::{Entry, Keyspace, Spot};
 
 use super::format::aux;
-use super::{Cause, Error, Item, ReadOptions, Reader, Version};
+use super::{Cause, Error, Item, ReadOptions, Reader};
 use crate::{Position, Progress};
 
 const BATCH: usize = 64;
@@ -15,8 +15,6 @@ const CREDIT: usize = 16;
 /// What an RDB held besides its keys.
 #[derive(Clone, Debug)]
 pub struct Loaded {
-    /// Its version.
-    pub version: Version,
     /// The replication position of its data, if it states one.
     pub position: Option<Position>,
     /// The source code of its function libraries.
@@ -81,8 +79,8 @@ pub fn load(
             progress.add_bytes(at - std::mem::replace(&mut reported, at));
         }
     }
-    let (version, expired, length) = (reader.version(), reader.expired(), reader.offset());
-    let loaded = Loaded { version, position: None, functions, aux, keys, expired, length };
+    let (expired, length) = (reader.expired(), reader.offset());
+    let loaded = Loaded { position: None, functions, aux, keys, expired, length };
     Ok(Loaded { position: loaded.stated_position().filter(|position| position.db < databases), ..loaded })
 }
 
