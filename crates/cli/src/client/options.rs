@@ -111,9 +111,11 @@ impl Options {
             self.apply(&uri)?;
         }
         if let Some(path) = self.password_file.as_ref().filter(|_| self.password.is_none()) {
-            let text = std::fs::read_to_string(path)
+            // The server's reader, so that both find the same password in the same file.
+            let text = redoubt_config::read_text(path)
+                .and_then(|text| String::from_utf8(text).map_err(std::io::Error::other))
                 .map_err(|error| format!("Cannot read {}: {error}", path.display()))?;
-            self.password = Some(text.trim_end_matches(['\r', '\n']).into());
+            self.password = Some(text.trim_end_matches('\n').into());
         }
         Ok(())
     }
@@ -163,5 +165,18 @@ mod tests {
         assert_eq!((&*options.host, options.port, options.database), ("::1", 7000, 3));
         assert_eq!((options.user.unwrap(), options.password.unwrap()), ("me".into(), "p@ss".into()));
         assert_eq!(options.command, ["lrange", "-n", "0", "-1"]);
+    }
+
+    #[test]
+    fn a_password_file_is_read_as_the_server_reads_it() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let text = "\u{feff}secret\r\n";
+        for contents in [Vec::from(text), text.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
+            std::fs::write(&file, contents).unwrap();
+            let mut options = Options::parse_from([""]);
+            (options.password, options.password_file) = (None, Some(file.path().into()));
+            options.resolve().unwrap();
+            assert_eq!(options.password.unwrap(), "secret");
+        }
     }
 }
