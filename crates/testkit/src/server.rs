@@ -190,6 +190,20 @@ impl Server {
         wait_until(&format!("`{text}` in the log of port {}", self.port()), || self.log().contains(text));
     }
 
+    /// Whether `INFO` has this line. It has not while the server is down, or drops its clients as it is demoted.
+    pub fn shows(&self, field: &str, value: &str) -> bool {
+        let info = self.try_client().and_then(|mut client| client.try_run("INFO everything"));
+        info.is_ok_and(|info| {
+            info.as_str().is_some_and(|info| info.contains(&format!("\n{field}:{value}\r")))
+        })
+    }
+
+    /// Waits until `INFO` has this line.
+    #[track_caller]
+    pub fn wait_for_info(&self, field: &str, value: &str) {
+        wait_until(&format!("{field} to be {value} on port {}", self.port()), || self.shows(field, value));
+    }
+
     /// A new connection.
     #[track_caller]
     pub fn client(&self) -> Client {

@@ -46,9 +46,7 @@ fn a_sentinel_answers_and_announces_each_client_an_address_that_it_can_reach() {
     inside.ok(format!(
         "SENTINEL ROSTER mymaster server member-0 {zero} server member-1 {one} sentinel member-2 {two}"
     ));
-    wait_until("both are ready", || {
-        servers.iter().all(|it| it.client().info("ready").as_deref() == Some("1"))
-    });
+    servers.iter().for_each(|server| server.wait_for_info("ready", "1"));
 
     let question = "SENTINEL GET-MASTER-ADDR-BY-NAME mymaster";
     assert_eq!(inside.texts(question).join(" "), zero);

@@ -29,7 +29,7 @@ fn only_a_server_that_takes_no_writes_can_be_filled_or_erased() {
 fn a_stream_reaches_the_replicas_and_may_revive_an_expired_key() {
     let primary = Server::builder(Program::Redoubt).set("ingest-mode", "follow").start();
     let replica = Server::builder(Program::Redoubt).set("replicaof", primary.host_and_port()).start();
-    wait_until("the link is up", || replica.client().info("master_link_status").as_deref() == Some("up"));
+    replica.wait_for_info("master_link_status", "up");
     let mut client = primary.client();
     client.ok("INGEST BEGIN 0-16383 ERASE");
     assert_eq!(stream(&mut client, &["SELECT 2", "SET late 1 PXAT 5", "PING"]).as_error(), None);

@@ -9,12 +9,6 @@ fn member() -> ServerBuilder {
     Server::builder(Program::Redoubt).password(PASSWORD).set("masterauth", PASSWORD)
 }
 
-fn wait_until_synced(replica: &Server) {
-    wait_until("the replica is in sync", || {
-        replica.client().info("master_link_status").as_deref() == Some("up")
-    });
-}
-
 /// Has every library write before and after `disturb`, and then find all that it was promised.
 fn write_throughout(arguments: &[&str], disturb: impl FnOnce()) {
     let mut clients = StockClient::LIBRARIES
@@ -50,7 +44,7 @@ fn a_bullmq_job_is_delayed_and_retried() {
 fn every_library_follows_a_sentinel_through_a_handover() {
     let mut primary = member().start();
     let replica = member().set("replicaof", primary.host_and_port()).start();
-    wait_until_synced(&replica);
+    replica.wait_for_info("master_link_status", "up");
     let sentinel = Server::builder(Program::Redoubt)
         .sentinel()
         .password(PASSWORD)
@@ -81,9 +75,9 @@ fn every_library_follows_a_cluster_through_a_handover() {
         });
     }
     replica.client().ok(format!("CLUSTER REPLICATE {}", second.client().text("CLUSTER MYID")));
-    wait_until_synced(replica);
+    replica.wait_for_info("master_link_status", "up");
     write_throughout(&["cluster", &first.address().to_string()], || {
         replica.client().ok("CLUSTER FAILOVER");
-        wait_until("the replica is promoted", || replica.client().info("role").as_deref() == Some("master"));
+        replica.wait_for_info("role", "master");
     });
 }

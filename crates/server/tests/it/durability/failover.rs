@@ -7,7 +7,7 @@ use redoubt_testkit::{
     Cluster, Program, Route, SentinelGroup, Server, ServerBuilder, Writers, wait_for, wait_until,
 };
 
-use super::{await_info, await_promise, shows, synchronous, three};
+use super::{await_promise, synchronous, three};
 
 fn group(server: ServerBuilder) -> SentinelGroup {
     let sentinels = repeat_n(Server::builder(Program::Redoubt), 3);
@@ -27,7 +27,7 @@ fn a_replica_that_is_behind_catches_up_before_it_serves() {
         behind.client().ok("REPLICAOF NO ONE");
         behind.client().ok("CLIENT UNPAUSE");
         ahead.client().ok(format!("REPLICAOF {}", behind.host_and_port()));
-        await_info(&behind, "durability_state", "sync");
+        behind.wait_for_info("durability_state", "sync");
         assert_eq!(behind.client().integer("APPEND key y"), length as i64 + 1);
         let full_syncs = ahead.client().info("sync_full").unwrap();
         assert_eq!(full_syncs, if length == 1 { "0" } else { "1" });
@@ -63,7 +63,7 @@ fn a_shard_that_has_lost_every_copy_waits_until_the_loss_is_accepted() {
     let mut group = group(synchronous().set("durability-timeout", 500));
     group.servers.iter_mut().for_each(Server::kill);
     group.servers.iter_mut().for_each(Server::launch);
-    let is_waiting = |server: &&Server| shows(server, "durability_state", "waiting");
+    let is_waiting = |server: &&Server| server.shows("durability_state", "waiting");
     let mut client = wait_for("a primary", || group.servers.iter().find(is_waiting)).client();
     assert!(client.error("GET key").starts_with("NOREPLICAS"));
     client.ok("DURABILITY ACCEPT-LOSS");
@@ -99,11 +99,11 @@ fn the_mode_and_the_number_of_copies_change_while_no_write_fails() {
     for mode in ["async", "sync"] {
         writers.wait_for_progress();
         servers.iter().for_each(|server| server.client().ok(format!("CONFIG SET durability {mode}")));
-        servers.iter().for_each(|server| await_info(server, "durability_state", mode));
+        servers.iter().for_each(|server| server.wait_for_info("durability_state", mode));
     }
     let replica = builder.set("replicaof", servers[0].host_and_port());
     servers.extend(repeat_n(replica, 2).map(|replica| replica.start()));
-    await_info(&servers[0], "durability_copies", "5");
+    servers[0].wait_for_info("durability_copies", "5");
     // Two of the five would be no majority, had the group not shrunk.
     for mut leaver in servers.drain(1..3) {
         writers.wait_for_progress();
@@ -117,5 +117,5 @@ fn the_mode_and_the_number_of_copies_change_while_no_write_fails() {
 
     servers[2].client().ok("CONFIG SET durability async");
     servers[2].restart();
-    await_info(&servers[2], "durability_state", "async");
+    servers[2].wait_for_info("durability_state", "async");
 }

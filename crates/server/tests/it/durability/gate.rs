@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use redoubt_testkit::{Client, Frame, Program, Server, Signal, wait_until};
 
-use super::{await_info, await_promise, synchronous, three};
+use super::{await_promise, synchronous, three};
 
 /// Has the replicas apply nothing more. They still report that they are there.
 fn stall(replicas: &[Server]) {
@@ -86,7 +86,7 @@ fn held_replies_are_bounded() {
 fn an_unknown_outcome_closes_the_connection_and_a_stock_replica_is_no_help() {
     let servers = three(synchronous());
     let stock = Server::builder(Program::Redis8).set("replicaof", servers[0].host_and_port()).start();
-    await_info(&stock, "master_link_status", "up");
+    stock.wait_for_info("master_link_status", "up");
     let mut client = servers[0].client();
     client.ok("CONFIG SET durability-timeout 300");
     stall(&servers[1..]);
@@ -96,11 +96,11 @@ fn an_unknown_outcome_closes_the_connection_and_a_stock_replica_is_no_help() {
     for line in ["SET key 2", "GET key"] {
         assert!(servers[0].client().error(line).starts_with("NOREPLICAS"));
     }
-    await_info(&servers[0], "durability_state", "waiting");
+    servers[0].wait_for_info("durability_state", "waiting");
 
     servers[0].client().ok("CONFIG SET durability-timeout 60000");
     servers[1].client().ok("CLIENT UNPAUSE");
-    await_info(&servers[0], "durability_state", "sync");
+    servers[0].wait_for_info("durability_state", "sync");
     assert_eq!(servers[0].client().text("GET key"), "1");
     assert_eq!(stock.client().info("unexpected_error_replies").as_deref(), Some("0"));
 }
@@ -149,7 +149,7 @@ fn with_an_aof_a_copy_holds_only_what_it_has_synced() {
 fn fewer_than_three_copies_take_no_write_from_the_start() {
     let primary = synchronous().set("durability-timeout", 100).start();
     let replica = synchronous().set("replicaof", primary.host_and_port()).start();
-    await_info(&replica, "master_link_status", "up");
+    replica.wait_for_info("master_link_status", "up");
     assert!(primary.client().error("SET key 1").starts_with("NOREPLICAS"));
     assert!(replica.client().error("DURABILITY ACCEPT-LOSS").contains("not a primary that waits"));
 }

@@ -125,7 +125,7 @@ fn aof_folders_move_both_ways() {
             let replica = (from == Program::Redoubt)
                 .then(|| builder(from, peer).set("replicaof", source.host_and_port()).start());
             if let Some(replica) = &replica {
-                super::wait_for_info(&mut replica.client(), "master_link_status", "up");
+                replica.wait_for_info("master_link_status", "up");
             }
             populate(&mut client, "base", peer);
             rewrite(&mut client);

@@ -105,7 +105,7 @@ fn waitaof_counts_the_copies_that_are_synced() {
 
     let replicas =
         [with_aof(), redoubt()].map(|builder| builder.set("replicaof", primary.host_and_port()).start());
-    replicas.iter().for_each(|replica| wait_for_info(&mut replica.client(), "master_link_status", "up"));
+    replicas.iter().for_each(|replica| replica.wait_for_info("master_link_status", "up"));
     client.ok("SET k 2");
     assert_eq!(client.run("WAITAOF 1 1 0"), counts(1, 1));
     assert_eq!(client.run("WAITAOF 1 2 50"), counts(1, 1));

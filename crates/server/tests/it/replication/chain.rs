@@ -17,7 +17,7 @@ fn wake_a_blocked_client(primary: &Server, rng: &mut fastrand::Rng) {
     let (wait, wake) = BLOCKED[rng.usize(..BLOCKED.len())];
     waker.run("XGROUP CREATE waited:stream group $ MKSTREAM");
     waiter.send(wait);
-    await_info(primary, "blocked_clients", "1");
+    primary.wait_for_info("blocked_clients", "1");
     waker.run(wake);
     assert!(!waiter.read().is_null());
 }

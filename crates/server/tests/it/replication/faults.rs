@@ -63,7 +63,7 @@ fn a_failed_full_sync_leaves_the_old_data_served_and_on_disk() {
         let mut socket = primary.begin_full_sync(whole.len());
         socket.write_all(sent).unwrap();
         if sent.len() < whole.len() {
-            await_info(&replica, "master_sync_read_bytes", &sent.len().to_string());
+            replica.wait_for_info("master_sync_read_bytes", &sent.len().to_string());
             socket.shutdown(std::net::Shutdown::Both).unwrap();
         }
         wait_until(cause, || info(&replica, "link_error").contains(cause));
@@ -92,12 +92,12 @@ fn old_data_that_does_not_fit_beside_the_new_waits_on_disk() {
     };
 
     drop(begin_sync());
-    await_info(&replica, "loading", "0");
+    replica.wait_for_info("loading", "0");
     assert_eq!(client.text("DEBUG DIGEST"), digest);
 
     let mut socket = begin_sync();
     socket.write_all(second_half).unwrap();
-    await_info(&replica, "master_link_status", "up");
+    replica.wait_for_info("master_link_status", "up");
     assert_eq!(client.integer("DBSIZE"), 1000);
     assert_eq!(std::fs::read_dir(replica.dir()).unwrap().count(), 0);
 }
@@ -130,7 +130,7 @@ fn a_transaction_cut_by_a_dropped_link_is_neither_applied_nor_counted() {
     socket.write_all(&[&snapshot[..], &before, &multi, &inside].concat()).unwrap();
     wait_until("the stream to start", || replica.client().run("GET before").as_str() == Some("1"));
     drop(socket);
-    await_info(&replica, "master_link_status", "down");
+    replica.wait_for_info("master_link_status", "down");
     assert_eq!(replica.client().integer("EXISTS inside"), 0);
     assert_eq!(count(&replica, "master_repl_offset"), before.len() as u64);
 }

@@ -12,8 +12,8 @@ fn failover_under_writes_loses_none_and_needs_no_full_sync() {
     for (old, new) in [(&first, &second), (&second, &first), (&first, &second)] {
         writers.wait_for_progress();
         old.client().ok(format!("FAILOVER TO {}", new.host_and_port()));
-        await_info(new, "role", "master");
-        await_info(old, "master_link_status", "up");
+        new.wait_for_info("role", "master");
+        old.wait_for_info("master_link_status", "up");
         assert_eq!(info(new, "last_promotion_kind"), "handover");
     }
     writers.wait_for_progress();
@@ -30,7 +30,7 @@ fn writes_wait_during_a_failover_and_run_once_it_is_aborted() {
     admin.ok("SET key 1");
     admin.ok("FAILOVER");
     writer.send("INCR key");
-    await_info(&primary, "blocked_clients", "1");
+    primary.wait_for_info("blocked_clients", "1");
     assert_eq!(admin.text("GET key"), "1");
     admin.ok("FAILOVER ABORT");
     assert_eq!(writer.read().as_integer(), Some(2));
@@ -46,7 +46,7 @@ fn a_stopping_primary_waits_for_its_replica() {
     }
     primary.client().ok("CONFIG SET shutdown-timeout 600");
     primary.signal(Signal::Terminate);
-    await_info(&primary, "stopping", "1");
+    primary.wait_for_info("stopping", "1");
     replica.signal(Signal::Continue);
     assert!(primary.wait_for_exit().success());
     assert_eq!(replica.client().integer("DBSIZE"), 32);

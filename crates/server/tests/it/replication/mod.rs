@@ -38,12 +38,6 @@ fn count(server: &Server, field: &str) -> u64 {
     info(server, field).parse().unwrap()
 }
 
-#[track_caller]
-fn await_info(server: &Server, field: &str, value: &str) {
-    let mut client = server.client();
-    wait_until(&format!("{field} to be {value}"), || client.info(field).as_deref() == Some(value));
-}
-
 /// Waits until `replica` is linked and has applied all that `primary` has.
 #[track_caller]
 fn await_sync(primary: &Server, replica: &Server) {

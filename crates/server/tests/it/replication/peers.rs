@@ -131,7 +131,7 @@ fn we_fall_back_to_sync_when_a_primary_rejects_psync() {
     let primary = Server::builder(Program::Redis7).set("rename-command", "PSYNC \"\"").start();
     primary.client().ok("SET before 1");
     let replica = ours().set("replicaof", primary.host_and_port()).start();
-    await_info(&replica, "master_link_status", "up");
+    replica.wait_for_info("master_link_status", "up");
     primary.client().ok("SET after 1");
     wait_until("both keys to arrive", || replica.client().integer("EXISTS before after") == 2);
 }
@@ -143,7 +143,7 @@ fn failover_hands_over_to_redis_and_back() {
     for (old, new) in [(&first, &second), (&second, &first)] {
         old.client().integer("INCR handovers");
         old.client().ok("FAILOVER");
-        await_info(new, "role", "master");
+        new.wait_for_info("role", "master");
         assert_copies(new, old);
     }
     assert_eq!(count(&first, "sync_full") + count(&second, "sync_full"), 1);

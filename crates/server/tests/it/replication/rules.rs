@@ -49,7 +49,7 @@ fn a_replica_refuses_writes_and_can_refuse_stale_reads() {
     client.ok("CONFIG SET replica-serve-stale-data no");
     assert!(client.run("GET key").is_null());
     primary.kill();
-    await_info(&replica, "master_link_status", "down");
+    replica.wait_for_info("master_link_status", "down");
     assert!(client.error("GET key").starts_with("MASTERDOWN"));
 }
 
@@ -88,7 +88,7 @@ fn the_backlog_shrinks_live_and_is_freed_after_its_ttl() {
     client.ok("CONFIG SET repl-backlog-size 16kb repl-backlog-ttl 1");
     assert!(count(&primary, "repl_backlog_histlen") < 100_000);
     drop(replica);
-    await_info(&primary, "repl_backlog_active", "0");
+    primary.wait_for_info("repl_backlog_active", "0");
 }
 
 #[test]

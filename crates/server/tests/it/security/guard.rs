@@ -125,7 +125,7 @@ fn an_applications_setting_reaches_replicas_old_and_new_and_outlives_a_restart()
     let mut primary = pod("primary").start();
     let follower = |name| pod(name).set("replicaof", primary.host_and_port()).start();
     let early = follower("early");
-    wait_until("the link", || early.client().info("master_link_status").as_deref() == Some("up"));
+    early.wait_for_info("master_link_status", "up");
     primary.client().ok("CONFIG SET maxmemory 1gb");
     application(&primary).ok(format!("CONFIG SET {EVENTS} Eg"));
     let late = follower("late");

@@ -90,7 +90,7 @@ impl Group {
         wait_for("every pod to be ready", || {
             let named =
                 Vec::from_iter(self.sentinels.iter().map(|it| SentinelGroup::field(it, "primary-member")));
-            let is_ready = self.pods().all(|pod| pod.client().info("ready").as_deref() == Some("1"));
+            let is_ready = self.pods().all(|pod| pod.shows("ready", "1"));
             let primary = named[0].strip_prefix("server-")?.parse().ok();
             primary.filter(|_| is_ready && named.iter().all(|name| *name == named[0]))
         })

@@ -54,7 +54,7 @@ impl Pods {
 
     /// Waits until every pod is ready and the Sentinels agree. Returns the primary and why it is that.
     fn settle(&self) -> [String; 2] {
-        let is_ready = |pod: &Server| pod.client().info("ready").as_deref() == Some("1");
+        let is_ready = |pod: &Server| pod.shows("ready", "1");
         let is_ready_member = |member: &Frame| member.field("ready").and_then(Frame::as_integer) == Some(1);
         wait_for("every pod to be ready", || {
             let view = |sentinel: &Server| {
