@@ -4,10 +4,12 @@
 //! free, and a cluster node also needs the port 10,000 above. So ports come from a fixed range below
 //! the ephemeral one, and a claim is an abstract Unix socket, which the kernel releases with its holder.
 
-use std::net::{Ipv4Addr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::ops::Range;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
+
+use socket2::{Domain, Socket, Type};
 
 use crate::wait_for;
 
@@ -41,6 +43,15 @@ impl Ports {
 fn claim(port: u16) -> Option<UnixListener> {
     let name = SocketAddr::from_abstract_name(format!("redoubt-test-port-{port}")).ok()?;
     let claim = UnixListener::bind_addr(&name).ok()?;
-    let is_free = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok();
     (is_free(port) && is_free(port + BUS_OFFSET)).then_some(claim)
+}
+
+/// The probe never listens. A child that another thread forks holds a copy of it until it executes its program,
+/// and a copy that listened would keep the port's rightful owner out.
+fn is_free(port: u16) -> bool {
+    let bind = |probe: Socket| {
+        probe.set_reuse_address(true)?;
+        probe.bind(&SocketAddrV4::new(Ipv4Addr::LOCALHOST, port).into())
+    };
+    Socket::new(Domain::IPV4, Type::STREAM, None).and_then(bind).is_ok()
 }

@@ -56,7 +56,9 @@ fn a_dump_sees_every_kind_of_change() {
 #[test]
 fn the_ledger_sees_writes_that_a_crash_loses_and_no_others() {
     for (appendonly, loses) in [("no", true), ("yes", false)] {
-        let mut server = Server::builder(Program::Redis7).set("appendonly", appendonly).start();
+        // Under `everysec`, Redis answers without writing while an fsync runs.
+        let builder = Server::builder(Program::Redis7).set("appendfsync", "always");
+        let mut server = builder.set("appendonly", appendonly).start();
         let route = Route::nodes([&server]);
         let writers = Writers::start(&route, 2);
         writers.wait_for_progress();

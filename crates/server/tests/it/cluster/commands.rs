@@ -23,8 +23,9 @@ fn transcript(program: Program, script: &str) -> Vec<String> {
             .fold(command.to_owned(), |text, (n, id)| text.replace(&format!("<{n}>"), id));
         let reply = format!("{:?}", clients[node.parse::<usize>().unwrap()].run(command));
         let named = |text: String, n: usize| {
+            // The colon tells a port from a slot of the same number.
             text.replace(&ids[n], &format!("<{n}>"))
-                .replace(&cluster[n].port().to_string(), &format!("<port {n}>"))
+                .replace(&format!(":{}", cluster[n].port()), &format!(":<port {n}>"))
         };
         format!("{line} => {}", (0..4).fold(reply, named))
     };

@@ -1,6 +1,6 @@
 //! Crashes, stops, silence and restarts. Unless a test sets a node timeout, none can run out.
 
-use redoubt_testkit::{Cluster, Signal, Writers, wait_until};
+use redoubt_testkit::{Cluster, DEADLINE, Signal, Writers, wait_until};
 
 use super::{assert_filled, fill, patient_node};
 
@@ -69,7 +69,7 @@ fn a_shard_that_stops_all_at_once_keeps_its_data() {
 #[test]
 fn a_manual_failover_loses_no_write_and_redirects_the_waiting_clients() {
     let cluster = named_cluster(1, 1);
-    let writers = Writers::start(&cluster.route(), 2);
+    let writers = Writers::start(&cluster.route().patience(DEADLINE), 2);
     writers.wait_for_progress();
     cluster[1].client().ok("CLUSTER FAILOVER");
     assert_promoted(&cluster, 1, "handover", "node-0");

@@ -1,7 +1,7 @@
 //! Atomic slot migration.
 
 use redoubt_resp::key_slot;
-use redoubt_testkit::{Authority, Cluster, Dump, Ports, Writers, wait_for, wait_until};
+use redoubt_testkit::{Authority, Cluster, DEADLINE, Dump, Ports, Writers, wait_for, wait_until};
 
 use super::{assert_filled, fill, patient_node};
 
@@ -45,7 +45,7 @@ fn slots_move_under_writes_without_an_error_or_a_loss() {
         Cluster::create(2, 1, |_| patient_node().password("secret").set("masterauth", "secret"));
     let new = cluster.join(patient_node().password("secret").set("masterauth", "secret"));
     fill(&cluster, KEYS);
-    let route = cluster.route().password("secret");
+    let route = cluster.route().password("secret").patience(DEADLINE);
     let writers = Writers::start(&route, 8);
     writers.wait_for_progress();
 
@@ -199,6 +199,7 @@ fn the_bus_and_both_ways_of_moving_keys_work_over_tls() {
     source.ok("CLUSTER ADDSLOTSRANGE 0 16383");
     source.ok(format!("CLUSTER MEET 127.0.0.1 {}", tls_port(1)));
     wait_until("the nodes to meet", || cluster.info(1, "redoubt_voters") == "1");
+    cluster.wait_until_settled();
     source.ok("SET a 1");
     source.ok("SET b 2");
 

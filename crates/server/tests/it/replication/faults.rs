@@ -57,7 +57,7 @@ fn a_failed_full_sync_leaves_the_old_data_served_and_on_disk() {
     for (sent, cause) in
         [(&whole[..whole.len() / 2], "cut short"), (&corrupt, "CRC error"), (&too_new, "version")]
     {
-        let mut replica = ours().set("appendonly", "yes").start();
+        let mut replica = ours().set("appendonly", "yes").set("appendfsync", "always").start();
         replica.client().ok("SET old data");
         let primary = ScriptedPrimary::followed_by(&replica);
         let mut socket = primary.begin_full_sync(whole.len());

@@ -41,7 +41,10 @@ fn sentinel_failover_loses_no_write_and_disconnects_the_old_primary_s_clients() 
     let (writers, mut plain) = (Writers::start(&group.route(), 4), group.servers[0].client());
     writers.wait_for_progress();
     plain.ok("SET plain 1");
-    group.sentinels[1].client().ok("SENTINEL FAILOVER mymaster");
+    // It is refused until this Sentinel has heard that its peers may vote.
+    wait_until("the handover to start", || {
+        group.sentinels[1].client().run("SENTINEL FAILOVER mymaster").as_error().is_none()
+    });
     wait_for_failover(&group, 0);
     writers.wait_for_progress();
     let mut heir = group.servers[group.settle()].client();
