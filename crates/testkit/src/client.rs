@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use redoubt_resp::{Frame, command_bytes, encode_command, split_args};
-
 use rustls::{ClientConfig, ClientConnection, Stream};
 
 use crate::DEADLINE;
@@ -33,7 +32,7 @@ impl Client {
     }
 
     /// Connects, and gives up on a silent address after `patience`.
-    pub fn connect_within(address: SocketAddr, patience: Duration) -> io::Result<Self> {
+    pub(crate) fn connect_within(address: SocketAddr, patience: Duration) -> io::Result<Self> {
         let stream = TcpStream::connect_timeout(&address, patience)?;
         stream.set_nodelay(true)?;
         let client = Self { stream, tls: None, input: Vec::new(), consumed: 0 };
@@ -42,7 +41,7 @@ impl Client {
     }
 
     /// Connects to `address`, with TLS if there is a configuration for it.
-    pub fn connect_with(address: SocketAddr, tls: Option<&Arc<ClientConfig>>) -> io::Result<Self> {
+    pub(crate) fn connect_with(address: SocketAddr, tls: Option<&Arc<ClientConfig>>) -> io::Result<Self> {
         Self::connect(address)?.secured(tls)
     }
 

@@ -13,8 +13,6 @@ use std::sync::mpsc::{Sender, channel};
 pub enum Signal {
     /// Asks for a clean shutdown.
     Terminate = libc::SIGTERM,
-    /// Ctrl-C.
-    Interrupt = libc::SIGINT,
     /// A crash.
     Kill = libc::SIGKILL,
     /// Freezes the process, so that its peers meet silence.

@@ -296,7 +296,7 @@ impl Server {
 
     /// Waits until it answers and has loaded its data.
     #[track_caller]
-    pub fn wait_until_ready(&mut self) {
+    fn wait_until_ready(&mut self) {
         wait_until("the server to answer", || {
             if let Some(status) = self.exit_status() {
                 panic!("the server ended while starting, with {status}");

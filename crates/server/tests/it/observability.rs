@@ -69,7 +69,7 @@ fn metrics_have_the_exporters_names_and_quote_what_clients_made_up() {
 
 #[test]
 fn a_clients_text_cannot_forge_a_line_of_the_log() {
-    let server = Server::builder(Program::Redoubt).set("enable-debug-command", "yes").start();
+    let server = Server::start(Program::Redoubt);
     let mut client = server.client();
     for format in ["legacy", "logfmt", "json"] {
         client.ok(format!("CONFIG SET log-format {format}"));

@@ -76,9 +76,8 @@ fn replication_runs_over_tls_with_redis_on_either_side() {
         [[Program::Redoubt; 2], [Program::Redoubt, Program::Redis7], [Program::Redis7, Program::Redoubt]]
     {
         let [primary, replica] = programs.map(|program| {
-            let builder =
-                Server::builder(program).set("tls-replication", "yes").set("repl-diskless-sync-delay", 0);
-            Secured::start(builder.set("enable-debug-command", "yes").set("rdbcompression", "no"), &authority)
+            let builder = Server::builder(program).set("tls-replication", "yes");
+            Secured::start(builder.set("rdbcompression", "no"), &authority)
         });
         let (mut source, mut copy) = (primary.server.client(), replica.server.client());
         source.ok("DEBUG POPULATE 1000 key 5000");
