@@ -1,13 +1,14 @@
-//! The server as a process: its folder, its limits, its PID file and what it uses.
+//! The server as a process: its folder, its limits and its PID file.
+
+mod info;
 
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
-use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit};
-use nix::sys::time::TimeVal;
-use redoubt_commands::{Fields, Section};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use redoubt_config::Config;
 
+pub use self::info::info;
 use crate::shell::StartError;
 
 /// Descriptors that are kept for files, listeners and peers.
@@ -84,58 +85,4 @@ pub fn remove_traces(config: &Config) {
     for path in [&config.pidfile, &config.unixsocket] {
         _ = std::fs::remove_file(path);
     }
-}
-
-/// Adds what the operating system knows to a section of INFO.
-pub fn info(section: Section, fields: &mut Fields) {
-    match section {
-        Section::Server => {
-            if let Ok(name) = nix::sys::utsname::uname() {
-                fields.add(
-                    "os",
-                    format_args!(
-                        "{} {} {}",
-                        name.sysname().display(),
-                        name.release().display(),
-                        name.machine().display()
-                    ),
-                );
-            }
-            fields.add("multiplexing_api", "epoll");
-            fields.add("process_id", std::process::id());
-            fields.add("process_supervised", "no");
-            fields.add("executable", std::env::current_exe().unwrap_or_default().display());
-        }
-        Section::Memory => {
-            let (resident, used) = (bytes_in("/proc/self/status", "VmRSS:"), redoubt_store::memory::used());
-            fields.bytes("used_memory_rss", resident);
-            fields.bytes("total_system_memory", bytes_in("/proc/meminfo", "MemTotal:"));
-            fields.add("mem_fragmentation_ratio", format_args!("{:.2}", resident as f64 / used as f64));
-            fields.add("mem_fragmentation_bytes", resident as i64 - used as i64);
-        }
-        Section::Cpu => {
-            let users = [
-                ("", UsageWho::RUSAGE_SELF),
-                ("_children", UsageWho::RUSAGE_CHILDREN),
-                ("_main_thread", UsageWho::RUSAGE_THREAD),
-            ];
-            let seconds = |time: TimeVal| format!("{}.{:06}", time.tv_sec(), time.tv_usec());
-            for (suffix, usage) in
-                users.into_iter().filter_map(|(suffix, who)| Some((suffix, getrusage(who).ok()?)))
-            {
-                fields.add(format_args!("used_cpu_sys{suffix}"), seconds(usage.system_time()));
-                fields.add(format_args!("used_cpu_user{suffix}"), seconds(usage.user_time()));
-            }
-        }
-        _ => {}
-    }
-}
-
-/// The size on the line of a `/proc` file that starts with `label`, or 0.
-fn bytes_in(path: &str, label: &str) -> u64 {
-    let text = std::fs::read_to_string(path).unwrap_or_default();
-    let size = text
-        .lines()
-        .find_map(|line| line.strip_prefix(label)?.strip_suffix("kB")?.trim().parse::<u64>().ok());
-    size.unwrap_or(0) * 1024
 }
