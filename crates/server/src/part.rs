@@ -1,4 +1,4 @@
-//! The hooks through which persistence, replication, Sentinel and the cluster take part in the server.
+//! The hooks through which the cluster, Sentinel, ingest, replication and persistence take part in the server.
 
 use std::time::Duration;
 

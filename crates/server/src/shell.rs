@@ -44,6 +44,8 @@ pub struct Shell {
 pub enum StartError {
     #[error(transparent)]
     Config(#[from] LoadError),
+    #[error("cannot get random bytes: {0}")]
+    NoRandomness(getrandom::Error),
     #[error("{0}")]
     Other(String),
 }
@@ -65,15 +67,14 @@ impl Shell {
         links.tls.configure(&engine.config).map_err(StartError::Other)?;
         shutdown::catch_signals(&jobs).map_err(StartError::cannot("catch signals"))?;
         let mut run_id = [0; 20];
-        getrandom::fill(&mut run_id)
-            .map_err(|error| StartError::Other(format!("cannot get random bytes: {error}")))?;
+        getrandom::fill(&mut run_id).map_err(StartError::NoRandomness)?;
         Ok(Self {
             listeners: Listeners::open(&poller, &engine.config)?,
             probes: Probes::start(&engine.config, jobs.mailbox())?,
-            persistence: Persistence::start(engine, &mut links, &jobs)?,
-            replication: Replication::start(engine, &mut links, &jobs)?,
+            persistence: Persistence::start(engine, &jobs)?,
+            replication: Replication::start(engine)?,
             sentinel: Sentinel::start(engine)?,
-            cluster: Cluster::start(engine, &mut links, &jobs)?,
+            cluster: Cluster::start(engine, &mut links)?,
             ingest: Ingest::default(),
             connections: Connections::default(),
             credentials: CredentialWatch::new(&engine.config),

@@ -39,8 +39,8 @@ pub struct Export {
     link: Option<LinkId>,
     unsent: VecDeque<u8>,
     unanswered: usize,
-    /// How many answers are still to come for attempts to authenticate. Whether one worked shows in the next.
-    logins: usize,
+    /// How many answers are still to come for logins and settings. Whether a login worked shows in the next.
+    preamble: usize,
     input: Vec<u8>,
 }
 
@@ -123,7 +123,7 @@ fn start_snapshot(jobs: &Jobs, engine: &mut Engine, job: &Job) -> Option<Snapsho
     )
 }
 
-/// About how much memory the job's keys take, going by a few of each slot.
+/// About how much memory the job's keys take, going by one key of each slot.
 fn estimate_bytes(engine: &Engine, job: &Job) -> usize {
     let db = engine.keyspace.db(0);
     let of_slot =
@@ -141,12 +141,12 @@ impl Export {
         // The last to be accepted counts, and the first is the one meant for peers.
         for password in settings::passwords(config).into_iter().rev() {
             links.send(link, &command_bytes(&[b"AUTH", user.as_bytes(), password]));
-            self.logins += 1;
+            self.preamble += 1;
         }
         // What an application has set goes with its keys, or a new shard would lack it.
         if let Some(words) = config.changed_application_settings().filter(|_| config.has_system_users()) {
             links.send(link, &command_bytes(&words));
-            self.logins += 1;
+            self.preamble += 1;
         }
         links.send(link, &job.greeting(estimate_bytes(engine, job)));
         (self.link, self.unanswered) = (Some(link), 1);
@@ -190,8 +190,8 @@ fn on_event(shell: &mut Shell, engine: &mut Engine, link: LinkId, event: LinkEve
             export.input.extend_from_slice(bytes);
             while let Some(end) = export.input.iter().position(|&byte| byte == b'\n') {
                 let line: Vec<_> = export.input.drain(..=end).collect();
-                if export.logins > 0 {
-                    export.logins -= 1;
+                if export.preamble > 0 {
+                    export.preamble -= 1;
                     continue;
                 }
                 export.unanswered = export.unanswered.saturating_sub(1);

@@ -22,7 +22,6 @@ use redoubt_config::Config;
 pub use bus::publish;
 pub use routing::route;
 
-use crate::jobs::Jobs;
 use crate::net::Links;
 use crate::part::Part;
 use crate::shell::{Shell, StartError};
@@ -60,7 +59,7 @@ struct Node {
 }
 
 impl Cluster {
-    pub fn start(engine: &mut Engine, links: &mut Links, _: &Jobs) -> Result<Self, StartError> {
+    pub fn start(engine: &mut Engine, links: &mut Links) -> Result<Self, StartError> {
         let node = engine.config.cluster_enabled.then(|| Node::start(engine, links)).transpose()?;
         Ok(Self { node: node.map(Box::new), targets: migrate::Targets::default() })
     }
@@ -84,8 +83,7 @@ impl Node {
         let settings = settings::of(config).map_err(StartError::Other)?;
         let (mut file, saved) = nodes_file::NodesFile::open(config)?;
         let mut boot = Boot { seed: [0; 32], unix_origin: engine.clock.wall() - now };
-        getrandom::fill(&mut boot.seed)
-            .map_err(|error| StartError::Other(format!("cannot get random bytes: {error}")))?;
+        getrandom::fill(&mut boot.seed).map_err(StartError::NoRandomness)?;
         let machine = redoubt_cluster::Cluster::new(now, boot, settings, saved);
         file.write(&machine).map_err(StartError::cannot("write the cluster config file"))?;
         Ok(Self {

@@ -21,7 +21,6 @@ use redoubt_persistence::disk::RealDisk;
 use redoubt_persistence::{Header, Moment, Persister, Plan, Position, Task};
 
 use crate::jobs::Jobs;
-use crate::net::Links;
 use crate::part::Part;
 use crate::shell::{Shell, StartError};
 use crate::shutdown::{Shutdown, Stop};
@@ -29,7 +28,7 @@ use crate::shutdown::{Shutdown, Stop};
 /// How long one turn of the loop may spend on a snapshot, or on replaying the AOF.
 const SLICE: Duration = Duration::from_millis(1);
 
-const LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
+pub const STILL_LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
 const SAVE_FAILED: Error = Error::fixed(
     "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to disk. Writes are \
      refused until a save succeeds, because of stop-writes-on-bgsave-error. The log names the cause.",
@@ -52,7 +51,7 @@ pub struct Persistence {
 
 impl Persistence {
     /// Starts loading the files, unless this is a Sentinel.
-    pub fn start(engine: &mut Engine, _: &mut Links, jobs: &Jobs) -> Result<Self, StartError> {
+    pub fn start(engine: &mut Engine, jobs: &Jobs) -> Result<Self, StartError> {
         let loading = (!engine.config.sources.sentinel_mode)
             .then(|| Loading::start(engine, &engine.config, Plan::Start, jobs.wake()));
         let loading = loading.transpose().map_err(StartError::cannot("start loading"))?;
@@ -282,7 +281,7 @@ impl Part for Persistence {
     fn admit(shell: &mut Shell, engine: &mut Engine, request: &Request<'_>) -> Admission {
         let (this, flags) = (&shell.persistence, request.flags);
         if engine.status.is_loading && !flags.contains(Flags::LOADING) {
-            return Err(LOADING.into());
+            return Err(STILL_LOADING.into());
         }
         // PING fails too, which is how Sentinels learn that a primary cannot take writes.
         if (flags.contains(Flags::WRITE) || request.command.name == "ping")

@@ -5,6 +5,7 @@ use redoubt_commands::{Admission, ClientKind, Closing, Engine, Origin, Refusal, 
 use redoubt_replication::{Admission as Verdict, Refusal as Reason};
 
 use super::Replication;
+use crate::persistence::STILL_LOADING;
 
 const PRIMARY_DOWN: Error =
     Error::fixed("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.");
@@ -72,7 +73,7 @@ impl Replication {
             return Err(PRIMARY_DOWN);
         }
         if engine.status.is_loading_async && flags.contains(NO_ASYNC_LOADING) {
-            return Err(Error::fixed("LOADING Redis is loading the dataset in memory"));
+            return Err(STILL_LOADING);
         }
         Ok(())
     }

@@ -26,8 +26,6 @@ use redoubt_persistence::Position;
 use redoubt_replication::{Address, Effect, Event, ReplicaId, Replication as Machine, ReplicationId};
 
 pub use self::durability::clear_replies;
-use crate::jobs::Jobs;
-use crate::net::Links;
 use crate::part::{Part, for_each_part};
 use crate::shell::{Shell, StartError};
 use crate::shutdown::{Shutdown, Stop};
@@ -60,9 +58,8 @@ pub struct Replication {
 }
 
 impl Replication {
-    pub fn start(engine: &mut Engine, _: &mut Links, _: &Jobs) -> Result<Self, StartError> {
-        let seed = getrandom::u64()
-            .map_err(|error| StartError::Other(format!("cannot get random bytes: {error}")))?;
+    pub fn start(engine: &mut Engine) -> Result<Self, StartError> {
+        let seed = getrandom::u64().map_err(StartError::NoRandomness)?;
         let mut machine = Machine::new(settings::of(&engine.config), seed);
         if let Some(Endpoint { host, port }) = &engine.config.replicaof {
             machine.stand_by(engine.clock.uptime(), Address::new(host, *port));

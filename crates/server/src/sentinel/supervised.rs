@@ -11,6 +11,7 @@ use redoubt_replication::Replication;
 use redoubt_sentinel::{Action, Condition, HELLO_CHANNEL, Mode, NUDGE, NodeSettings, Record, Supervision};
 
 use super::Sentinel;
+use crate::persistence::STILL_LOADING;
 use crate::shell::{Shell, StartError};
 use crate::shutdown::{Shutdown, Stop};
 
@@ -219,8 +220,7 @@ fn supervise(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result
     let Sentinel::Node(node) = &mut shell.sentinel else {
         return Err(Error::new("Sentinels do not supervise cluster nodes"));
     };
-    let machine =
-        node.machine.as_mut().ok_or(Error::fixed("LOADING Redis is loading the dataset in memory"))?;
+    let machine = node.machine.as_mut().ok_or(STILL_LOADING)?;
     if !node.sentinels.contains(&client) {
         node.sentinels.push(client);
     }

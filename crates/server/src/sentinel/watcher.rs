@@ -38,8 +38,7 @@ impl Watcher {
             Ok(Directive { words, fixed: !config.rewrite_replaces(line) })
         };
         let directives = lines.iter().map(directive).collect::<Result<Vec<_>, StartError>>()?;
-        let seed = getrandom::u64()
-            .map_err(|error| StartError::Other(format!("cannot get random bytes: {error}")))?;
+        let seed = getrandom::u64().map_err(StartError::NoRandomness)?;
         let mut machine = machine::Sentinel::new(engine.clock.uptime(), options(config), seed, &directives)
             .map_err(|error| lines[error.index].error(error.reason))?;
 
