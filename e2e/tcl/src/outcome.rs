@@ -48,7 +48,7 @@ pub struct Outcome {
     pub counts: Counts,
     /// What failed, and the details.
     pub failures: Vec<(String, String)>,
-    /// Whether something other than a test failed: a crash, an early stop or the list.
+    /// Whether something other than a test failed: a crash, an unexplained stop or the list.
     is_broken: bool,
 }
 
@@ -92,7 +92,9 @@ impl Outcome {
         }
         match coverage {
             Coverage::Cut(why) => {
-                outcome.fail(&format!("the file stopped early, at or after `{last_started}`"), why)
+                // A failed test ends a Sentinel or cluster file, so that stop is no further trouble.
+                outcome.is_broken |= outcome.failures.is_empty();
+                outcome.fail_test(&format!("the file stopped early, at or after `{last_started}`"), why);
             }
             Coverage::Chosen => {}
             Coverage::Whole => {
@@ -142,6 +144,13 @@ mod tests {
         let counts = judge(AS_LISTED, Coverage::Whole).counts;
         assert_eq!(counts, Counts { passed: 1, failed: 0, excluded: 1, pending: 1 });
         assert_eq!(counts.percentage(), 50.0);
+    }
+
+    #[test]
+    fn only_a_stop_that_a_failed_test_explains_may_be_overlap() {
+        let stopped = |records| judge(records, Coverage::Cut("exit".into())).may_be_overlap();
+        assert!(stopped("failed\t0\ta\tlate\n"));
+        assert!(!stopped("started\t0\ta\t\n"));
     }
 
     #[test]
