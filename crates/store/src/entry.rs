@@ -17,8 +17,9 @@ use std::alloc::{self, Layout};
 use std::mem::ManuallyDrop;
 use std::num::NonZero;
 use std::ptr::NonNull;
-use std::sync::Arc;
 use std::{fmt, slice};
+
+use triomphe::Arc;
 
 use crate::{Collection, Hash, List, Set, SortedSet, Stream, ValueRef};
 

@@ -1,6 +1,6 @@
 //! Moving a whole hash in or out, for files and full syncs.
 
-use std::sync::Arc;
+use triomphe::Arc;
 
 use super::{Field, Hash, MAY_EXPIRE, Repr};
 use crate::Limits;

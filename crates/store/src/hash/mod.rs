@@ -6,9 +6,8 @@ mod bulk;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
-
 use either::Either;
+use triomphe::Arc;
 
 pub use self::bulk::{HashLoader, HashWalk};
 use crate::Limits;

@@ -1,7 +1,8 @@
 //! Moving a whole list in or out, for files and full syncs.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+
+use triomphe::Arc;
 
 use super::chunk::Chunk;
 use super::{End, List, Repr};

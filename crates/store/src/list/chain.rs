@@ -4,7 +4,8 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::Arc;
+
+use triomphe::Arc;
 
 use super::End;
 use super::chunk::{CAPACITY, Chunk};

@@ -5,7 +5,8 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::Arc;
+
+use triomphe::Arc;
 
 use crate::parts::{reserve, size_class, trim};
 

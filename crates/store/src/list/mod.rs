@@ -7,9 +7,9 @@ mod chunk;
 mod tests;
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use either::Either;
+use triomphe::Arc;
 
 pub use self::bulk::{ListLoader, ListWalk};
 use self::chain::Chain;

@@ -6,7 +6,7 @@
 //!
 //! Parts that a type does not use take no room, so a set member costs one byte more than its text.
 
-use std::sync::Arc;
+use triomphe::Arc;
 
 const HAS_VALUE: usize = 1;
 const HAS_STAMP: usize = 2;
@@ -73,7 +73,7 @@ pub(crate) struct SharedRecord(Arc<[u8]>);
 impl SharedRecord {
     pub fn new(record: Record<'_>) -> Self {
         let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, record.size()).collect();
-        record.write(Arc::make_mut(&mut bytes));
+        record.write(Arc::get_mut(&mut bytes).expect("it is new"));
         Self(bytes)
     }
 

@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use super::buffer::{reserve, trim};
 use super::record::{Record, SharedRecord};
+use crate::memory::prefetch_all;
 
 /// Marks an entry of `ends` whose member is in `long`.
 const LONG: u16 = 0x8000;
@@ -58,6 +59,14 @@ impl Run {
             None => &self.bytes[self.start(index)..self.ends[index].into()],
         };
         Key { order: self.orders[index], member }
+    }
+
+    /// Starts loading all that an insertion or a removal reads, so that it waits for memory only once.
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch_all(&self.orders);
+        prefetch_all(&self.ends);
+        prefetch_all(&self.bytes);
     }
 
     /// The index of `key`, or else where it belongs.

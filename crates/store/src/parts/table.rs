@@ -8,7 +8,7 @@
 //! bit-reversed order, in which a bucket's two halves are neighbours, so a cursor keeps its meaning
 //! across splits and merges.
 
-use std::sync::Arc;
+use triomphe::Arc;
 
 use super::bucket::Bucket;
 use super::record::{Record, SharedRecord};
@@ -43,10 +43,19 @@ fn tag(hash: u64) -> u8 {
     (hash >> 56) as u8
 }
 
+/// `segment` to write to, copied first if a clone holds it too.
+#[inline]
+fn unshared(segment: &mut Arc<[Bucket]>) -> &mut [Bucket] {
+    if !segment.is_unique() {
+        *segment = segment.iter().cloned().collect();
+    }
+    Arc::get_mut(segment).expect("nothing else holds it")
+}
+
 impl Table {
     /// A table in which records of more than `inline_limit` bytes get their own allocation.
     pub fn with_inline_limit(inline_limit: u8) -> Self {
-        let segments = vec![Arc::from([Bucket::default()])];
+        let segments = vec![Arc::from_iter([Bucket::default()])];
         Self { segments, buckets: 1, len: 0, bytes: 0, widest: 0, inline_limit }
     }
 
@@ -78,7 +87,7 @@ impl Table {
 
     #[inline]
     fn bucket_mut(&mut self, index: usize) -> &mut Bucket {
-        &mut Arc::make_mut(&mut self.segments[index / SEGMENT])[index % SEGMENT]
+        &mut unshared(&mut self.segments[index / SEGMENT])[index % SEGMENT]
     }
 
     #[inline]
@@ -145,7 +154,7 @@ impl Table {
         if new.is_multiple_of(SEGMENT) {
             self.segments.push(std::iter::repeat_n(Bucket::default(), SEGMENT).collect());
         } else if new == self.segments[0].len() {
-            let old = Arc::make_mut(&mut self.segments[0]).iter_mut().map(std::mem::take);
+            let old = unshared(&mut self.segments[0]).iter_mut().map(std::mem::take);
             self.segments[0] = old.chain(std::iter::repeat_n(Bucket::default(), new)).collect();
         }
         let bit = 1 << new.ilog2();

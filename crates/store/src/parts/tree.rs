@@ -6,7 +6,8 @@
 //! and each child's count is the number of keys under it. Only the root may be empty.
 
 use std::ops::Range;
-use std::sync::Arc;
+
+use triomphe::Arc;
 
 use super::record::SharedRecord;
 use super::run::{Key, Run};
@@ -144,6 +145,7 @@ impl Node {
 
     fn insert(&mut self, key: Key<'_>, shared: Option<&SharedRecord>) -> Option<Split> {
         if self.is_leaf() {
+            self.keys.prefetch();
             let index = self.keys.search(key).expect_err("the key is not in the tree yet");
             self.keys.insert(index, key, shared);
         } else {
@@ -172,6 +174,7 @@ impl Node {
 
     fn remove(&mut self, key: Key<'_>) {
         if self.is_leaf() {
+            self.keys.prefetch();
             let index = self.keys.search(key).expect("the key is in the tree");
             return self.keys.remove(index..index + 1);
         }

@@ -1,6 +1,6 @@
 //! Moving a whole set in or out, for files, full syncs and set algebra.
 
-use std::sync::Arc;
+use triomphe::Arc;
 
 use super::{Member, Repr, Set, as_integer, integers};
 use crate::Limits;

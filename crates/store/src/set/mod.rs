@@ -6,9 +6,8 @@ mod member;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
-
 use either::Either;
+use triomphe::Arc;
 
 pub use self::bulk::{SetLoader, SetWalk};
 pub use self::member::Member;

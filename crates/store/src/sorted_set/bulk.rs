@@ -1,6 +1,6 @@
 //! Moving a whole sorted set in or out, for files, full syncs and set algebra.
 
-use std::sync::Arc;
+use triomphe::Arc;
 
 use super::{Large, Repr, SortedSet, from_order, key_of, record_of, to_order};
 use crate::Limits;

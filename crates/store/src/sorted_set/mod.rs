@@ -9,9 +9,9 @@ mod score;
 mod tests;
 
 use std::ops::{Bound, Range};
-use std::sync::Arc;
 
 use either::Either;
+use triomphe::Arc;
 
 pub use self::bulk::{SortedSetLoader, SortedSetWalk};
 use self::score::{from_order, to_order};

@@ -3,7 +3,7 @@
 //! Invariant: an id is pending in the group exactly when it is pending in the one consumer that its
 //! [`Delivery`] names.
 
-use std::sync::Arc;
+use triomphe::Arc;
 
 use super::shared_map::SharedMap;
 use super::{Log, StreamId};

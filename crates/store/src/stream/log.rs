@@ -5,7 +5,8 @@
 use std::collections::VecDeque;
 use std::fmt;
 use std::ops::RangeInclusive;
-use std::sync::Arc;
+
+use triomphe::Arc;
 
 use super::StreamId;
 use super::chunk::{Chunk, ChunkLimits, StreamEntry};

@@ -12,10 +12,10 @@ mod group;
 mod id;
 mod log;
 mod shared_map;
+use triomphe::Arc;
+
 #[cfg(test)]
 mod tests;
-
-use std::sync::Arc;
 
 pub use chunk::{ChunkLimits, Fields, StreamEntry};
 pub use group::{Consumer, Delivery, Group};

@@ -4,7 +4,8 @@
 
 use std::borrow::Borrow;
 use std::collections::VecDeque;
-use std::sync::Arc;
+
+use triomphe::Arc;
 
 const PAGE_LEN: usize = if cfg!(test) { 4 } else { 128 };
 
