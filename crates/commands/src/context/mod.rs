@@ -40,7 +40,7 @@ pub struct Context<'a> {
     attempt: Attempt,
     is_authority: bool,
     touches_keys: bool,
-    wait: Option<Wait>,
+    wait: Option<Box<Wait>>,
     call: Call,
 }
 
@@ -100,7 +100,7 @@ impl<'a> Context<'a> {
         command: &'static Command,
         args: &Args<'_>,
         reply: &mut Reply,
-    ) -> Option<Wait> {
+    ) -> Option<Box<Wait>> {
         self.perform(command, args, reply);
         self.wait
     }
@@ -116,7 +116,7 @@ impl<'a> Context<'a> {
 
     #[inline]
     fn perform(&mut self, command: &'static Command, args: &Args<'_>, reply: &mut Reply) {
-        let (started, start, db) = (self.engine.clock.uptime(), reply.bytes().len(), self.db);
+        let (started, start, db) = (self.engine.clock.nanos(), reply.bytes().len(), self.db);
         if let Err(error) = (command.handler)(self, args, reply) {
             reply.buffer().truncate(start);
             reply.error(error.text());
@@ -124,7 +124,7 @@ impl<'a> Context<'a> {
         if self.call.effect == Effect::Verbatim {
             self.engine.effects.emit(db, self.targets, |out| args.encode(out));
         }
-        let spent = self.engine.clock.refresh() - started;
+        let nanos = self.engine.clock.advance() - started;
         if self.engine.status.is_loading && self.is_authority {
             return;
         }
@@ -139,9 +139,9 @@ impl<'a> Context<'a> {
         }
         let engine = &mut *self.engine;
         let failed = self.call.passes_on_error || engine.stats.count_error(&reply.bytes()[start..]);
-        engine.stats.count_call(command, spent, failed, engine.config.latency_tracking);
+        engine.stats.count_call(command, nanos, failed, engine.config.latency_tracking);
         if self.call.origin != Origin::Script {
-            engine.note_duration(self.id, command, args, &self.call.redacted, spent);
+            engine.note_duration(self.id, command, args, &self.call.redacted, nanos);
         }
         if engine.tracking.is_in_use()
             && command.flags.contains(Flags::READONLY)
@@ -288,7 +288,7 @@ impl<'a> Context<'a> {
     fn wait_for(&mut self, reason: Reason, timeout: Option<Duration>, command: OwnedArgs) {
         debug_assert!(self.may_block());
         let deadline = timeout.and_then(|timeout| self.engine.clock.uptime().checked_add(timeout));
-        self.wait = Some(Wait { reason, command, deadline, ticket: 0 });
+        self.wait = Some(Box::new(Wait { reason, command, deadline, ticket: 0 }));
     }
 
     /// Checks a reply that may grow without bound as it is written. On an error the client may be closing.

@@ -1,5 +1,7 @@
 //! The path of one command: lookup, admission, then queuing or running, and what follows.
 
+use std::time::Duration;
+
 use redoubt_resp::{Args, Reply};
 
 use super::{Engine, Host, Reason, Refusal, Wait};
@@ -14,7 +16,7 @@ impl Engine {
     pub fn execute(&mut self, host: &mut dyn Host, id: ClientId, args: &Args<'_>) {
         if let Some(wait) = self.attempt(host, id, args, Attempt::First) {
             let ticket = self.waiters.take_ticket();
-            self.begin_wait(id, Wait { ticket, ..wait });
+            self.begin_wait(id, Wait { ticket, ..*wait });
         }
         if self.waiters.have_signals() && self.depth == 0 {
             self.serve_signals(host);
@@ -38,7 +40,7 @@ impl Engine {
         id: ClientId,
         args: &Args<'_>,
         attempt: Attempt,
-    ) -> Option<Wait> {
+    ) -> Option<Box<Wait>> {
         let client = &mut self.clients[id];
         let (kind, modes) = (client.kind, client.modes);
         let resolved =
@@ -62,9 +64,12 @@ impl Engine {
                 None
             }
             Ok(command) => self.run(host, id, command, args, attempt),
-            Err(Refusal::Hold) => {
-                Some(Wait { reason: Reason::Held, command: args.to_owned_args(), deadline: None, ticket: 0 })
-            }
+            Err(Refusal::Hold) => Some(Box::new(Wait {
+                reason: Reason::Held,
+                command: args.to_owned_args(),
+                deadline: None,
+                ticket: 0,
+            })),
             Err(Refusal::Error(error)) => {
                 self.reject(id, args, &error);
                 self.finish_reply(id, start, modes, None);
@@ -87,7 +92,7 @@ impl Engine {
         command: &'static Command,
         args: &Args<'_>,
         attempt: Attempt,
-    ) -> Option<Wait> {
+    ) -> Option<Box<Wait>> {
         let ceiling = self.output_ceiling(id);
         let client = &mut self.clients[id];
         let (modes, pushes) = (client.modes, Reply::new(client.output.protocol()));
@@ -95,12 +100,12 @@ impl Engine {
         let (start, sent) = (reply.bytes().len(), std::mem::take(&mut client.sent));
         reply.set_ceiling(ceiling.saturating_add(sent));
 
-        let started = self.clock.uptime();
+        let started = self.clock.nanos();
         self.depth += 1;
         let wait = Context::new(self, host, id, attempt).run(command, args, &mut reply);
         self.depth -= 1;
         if self.config.cluster_slot_stats_enabled {
-            host.charge_slot(self.clock.uptime() - started, reply.bytes().len() - start);
+            host.charge_slot(Duration::from_nanos(self.clock.nanos() - started), reply.bytes().len() - start);
         }
 
         let wrote = self.depth == 0 && self.effects.end_unit();

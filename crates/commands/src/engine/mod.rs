@@ -2,6 +2,7 @@
 
 mod admission;
 mod clock;
+mod cycles;
 mod defrag;
 mod dispatch;
 mod effects;

@@ -170,7 +170,7 @@ impl Engine {
         write(output);
         let failed = self.stats.count_error(&output.bytes()[start..]);
         if let Some(command) = self.clients[id].last_command {
-            self.stats.count_call(command, Duration::ZERO, failed, self.config.latency_tracking);
+            self.stats.count_call(command, 0, failed, self.config.latency_tracking);
         }
         self.clients[id].last_active = self.clock.now();
         self.clients.resume(id);
@@ -239,11 +239,11 @@ impl Engine {
         let attempt = if matches!(wait.reason, Reason::Held) { Attempt::First } else { attempt };
         match self.attempt(host, id, &Args::new(&wait.command.words()), attempt) {
             Some(next) if attempt == Attempt::First => {
-                self.begin_wait(id, Wait { ticket: wait.ticket, ..next })
+                self.begin_wait(id, Wait { ticket: wait.ticket, ..*next })
             }
             Some(next) => {
                 let deadline = wait.deadline.filter(|_| !matches!(next.reason, Reason::Held));
-                self.begin_wait(id, Wait { ticket: wait.ticket, deadline, ..next });
+                self.begin_wait(id, Wait { ticket: wait.ticket, deadline, ..*next });
             }
             None => self.clients.resume(id),
         }

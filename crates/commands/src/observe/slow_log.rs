@@ -58,13 +58,16 @@ impl Engine {
         command: &Command,
         words: &[&[u8]],
         redacted: &[usize],
-        spent: Duration,
+        nanos: u64,
     ) {
-        let threshold = u64::try_from(self.config.slowlog_log_slower_than).map(Duration::from_micros);
-        if threshold.is_ok_and(|threshold| spent >= threshold) && !command.flags.contains(SKIP_SLOWLOG) {
-            self.log_slow(id, abridged(words, redacted), spent);
+        let micros = u64::try_from(self.config.slowlog_log_slower_than);
+        if micros.is_ok_and(|micros| nanos / 1000 >= micros) && !command.flags.contains(SKIP_SLOWLOG) {
+            self.log_slow(id, abridged(words, redacted), Duration::from_nanos(nanos));
         }
-        self.note_latency(if command.flags.contains(FAST) { "fast-command" } else { "command" }, spent);
+        if self.config.latency_monitor_threshold > 0 {
+            let event = if command.flags.contains(FAST) { "fast-command" } else { "command" };
+            self.note_latency(event, Duration::from_nanos(nanos));
+        }
     }
 
     #[cold]

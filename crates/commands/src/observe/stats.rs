@@ -76,14 +76,8 @@ impl Stats {
     }
 
     #[inline]
-    pub(crate) fn count_call(
-        &mut self,
-        command: &Command,
-        spent: Duration,
-        failed: bool,
-        tracks_latency: bool,
-    ) {
-        let (stats, nanos) = (&mut self.by_command[command.counted_as], spent.as_nanos() as u64);
+    pub(crate) fn count_call(&mut self, command: &Command, nanos: u64, failed: bool, tracks_latency: bool) {
+        let stats = &mut self.by_command[command.counted_as];
         self.commands += 1;
         stats.calls += 1;
         stats.nanos += nanos;
@@ -101,6 +95,12 @@ impl Stats {
     #[inline]
     pub(crate) fn count_error(&mut self, reply: &[u8]) -> bool {
         let [b'-', text @ ..] = reply else { return false };
+        self.count_error_text(text);
+        true
+    }
+
+    #[cold]
+    fn count_error_text(&mut self, text: &[u8]) {
         let code =
             text.iter().take(32).position(|&byte| byte == b' ').map_or(&b"ERR"[..], |end| &text[..end]);
         let code = String::from_utf8_lossy(code).replace(['#', ':', '\r', '\n'], "_");
@@ -108,7 +108,6 @@ impl Stats {
         if self.errors_by_code.len() < MAX_ERROR_CODES || self.errors_by_code.contains_key(&code) {
             *self.errors_by_code.entry(code).or_default() += 1;
         }
-        true
     }
 
     pub(crate) fn sample(&mut self, now: Duration, is_over_maxmemory: bool) {
