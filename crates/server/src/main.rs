@@ -8,6 +8,7 @@ mod event_loop;
 mod external;
 mod host;
 mod http;
+mod huge_pages;
 mod ingest;
 mod jobs;
 mod logging;
@@ -16,7 +17,6 @@ mod net;
 mod oom_score;
 mod part;
 mod persistence;
-
 mod process;
 mod replication;
 mod sentinel;
@@ -45,7 +45,6 @@ from standard input. With --sentinel, or under a name that ends in -sentinel, it
   redoubt-server replica.conf --replicaof 127.0.0.1 7000";
 
 fn main() -> ExitCode {
-    process::start_with_small_pages();
     memory::adopt_thread();
     let mut args = std::env::args_os();
     let is_named_sentinel = args.next().is_some_and(|name| name.as_encoded_bytes().ends_with(b"-sentinel"));
@@ -77,7 +76,7 @@ fn serve(args: Vec<OsString>) -> Result<(), StartError> {
         log::info!("These directives are accepted but have no effect: {}", names.join(", "));
     }
     process::fit_file_limit(&mut config);
-    process::choose_page_size(&config);
+    huge_pages::configure(&config);
 
     let families = part::families(&config);
     let mut engine = Engine::new(config, &families)?;

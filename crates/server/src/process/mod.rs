@@ -60,18 +60,6 @@ pub fn fit_file_limit(config: &mut Config) {
     }
 }
 
-/// Turns huge pages off until the configuration is known, or the first few allocations would each take one.
-pub fn start_with_small_pages() {
-    _ = nix::sys::prctl::set_thp_disable(true);
-}
-
-/// Follows `disable-thp`. With huge pages, one fault clears two megabytes while a client waits.
-pub fn choose_page_size(config: &Config) {
-    if let Err(error) = nix::sys::prctl::set_thp_disable(config.disable_thp) {
-        log::warn!("Cannot apply disable-thp: {error}");
-    }
-}
-
 pub fn write_pid_file(config: &Config) {
     if !config.pidfile.is_empty()
         && let Err(error) = std::fs::write(&config.pidfile, format!("{}\n", std::process::id()))
