@@ -34,13 +34,17 @@ const NATURAL_ALIGN: usize = 8;
 unsafe impl GlobalAlloc for CountingAllocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: a layout's alignment is a power of two.
-        let block = unsafe {
-            match layout.align() {
-                ..=NATURAL_ALIGN => mimalloc::mi_malloc(layout.size()),
-                align => mimalloc::mi_malloc_aligned(layout.size(), align),
+        // SAFETY: any size may be asked for.
+        let mut block = unsafe { mimalloc::mi_malloc(layout.size()) };
+        // A block whose size is a multiple of the alignment is nearly always aligned. Asking for that by name
+        // would take the next size class.
+        if layout.align() > NATURAL_ALIGN && block.addr() & (layout.align() - 1) != 0 {
+            // SAFETY: the block is not used again, and a layout's alignment is a power of two.
+            unsafe {
+                mimalloc::mi_free(block);
+                block = mimalloc::mi_malloc_aligned(layout.size(), layout.align());
             }
-        };
+        }
         counted(block.cast(), allocated_size(layout.size()))
     }
 
@@ -103,18 +107,27 @@ pub fn used() -> usize {
 
 /// The bytes of memory, other than mapped files, that the kernel holds for the process. 0 if it does not say.
 pub fn resident() -> usize {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let size = status
-        .lines()
-        .find_map(|line| line.strip_prefix("RssAnon:")?.strip_suffix("kB")?.trim().parse().ok());
+    reported_size("/proc/self/status", "RssAnon:")
+}
+
+/// The size in bytes on the line of a `/proc` file that starts with `label`, or 0.
+pub fn reported_size(path: &str, label: &str) -> usize {
+    let text = std::fs::read_to_string(path).unwrap_or_default();
+    let size =
+        text.lines().find_map(|line| line.strip_prefix(label)?.strip_suffix("kB")?.trim().parse().ok());
     size.unwrap_or(0_usize) * 1024
 }
 
 /// The size of the block that a request for `size` bytes takes.
 #[inline]
 pub fn allocated_size(size: usize) -> usize {
-    // SAFETY: this only computes.
-    unsafe { mimalloc::mi_good_size(size) }
+    match size {
+        // Whole words, then three significant bits. A call into the allocator would cost more than this.
+        ..=64 => size.max(1).next_multiple_of(NATURAL_ALIGN),
+        65..=0x1_0000 => ((size - 1) | ((1 << ((size - 1).ilog2() - 2)) - 1)) + 1,
+        // SAFETY: this only computes.
+        _ => unsafe { mimalloc::mi_good_size(size) },
+    }
 }
 
 /// Returns pages that hold nothing to the operating system. With `force`, also those freed just now.
@@ -142,4 +155,30 @@ pub(crate) fn prefetch<T>(address: *const T) {
 #[inline]
 pub(crate) fn prefetch_all<T>(items: &[T]) {
     (0..size_of_val(items)).step_by(64).for_each(|offset| prefetch(items.as_ptr().wrapping_byte_add(offset)));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_those_of_the_allocator() {
+        for size in 1..=0x1_1000 {
+            // SAFETY: this only computes.
+            assert_eq!(allocated_size(size), unsafe { mimalloc::mi_good_size(size) }, "{size}");
+        }
+    }
+
+    #[test]
+    fn an_aligned_block_takes_what_is_counted_for_it() {
+        for lines in 1..=128 {
+            let layout = Layout::from_size_align(allocated_size(64 * lines), 64).unwrap();
+            // SAFETY: the block is freed once, with its layout.
+            unsafe {
+                let block = CountingAllocator.alloc(layout);
+                assert_eq!((block.addr() % 64, mimalloc::mi_usable_size(block.cast())), (0, layout.size()));
+                CountingAllocator.dealloc(block, layout);
+            }
+        }
+    }
 }

@@ -3,6 +3,7 @@
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeVal;
 use redoubt_commands::{Fields, Section};
+use redoubt_store::memory;
 
 /// Adds what the operating system knows to a section of INFO.
 pub fn info(section: Section, fields: &mut Fields) {
@@ -25,9 +26,9 @@ pub fn info(section: Section, fields: &mut Fields) {
             fields.add("executable", std::env::current_exe().unwrap_or_default().display());
         }
         Section::Memory => {
-            let (resident, used) = (proc_size("/proc/self/status", "VmRSS:"), redoubt_store::memory::used());
-            fields.bytes("used_memory_rss", resident);
-            fields.bytes("total_system_memory", proc_size("/proc/meminfo", "MemTotal:"));
+            let (resident, used) = (memory::reported_size("/proc/self/status", "VmRSS:"), memory::used());
+            fields.bytes("used_memory_rss", resident as u64);
+            fields.bytes("total_system_memory", memory::reported_size("/proc/meminfo", "MemTotal:") as u64);
             fields.add("mem_fragmentation_ratio", format_args!("{:.2}", resident as f64 / used as f64));
             fields.add("mem_fragmentation_bytes", resident as i64 - used as i64);
         }
@@ -47,13 +48,4 @@ pub fn info(section: Section, fields: &mut Fields) {
         }
         _ => {}
     }
-}
-
-/// The size in bytes on the line of a `/proc` file that starts with `label`, or 0.
-fn proc_size(path: &str, label: &str) -> u64 {
-    let text = std::fs::read_to_string(path).unwrap_or_default();
-    let size = text
-        .lines()
-        .find_map(|line| line.strip_prefix(label)?.strip_suffix("kB")?.trim().parse::<u64>().ok());
-    size.unwrap_or(0) * 1024
 }
