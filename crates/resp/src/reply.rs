@@ -324,8 +324,21 @@ pub(crate) fn put_bulk(out: &mut Vec<u8>, value: &[u8]) {
     // Reserved at once: otherwise the terminator of a huge value could double the buffer.
     out.reserve(value.len() + 25);
     put_header(out, b'$', value.len());
-    out.extend_from_slice(value);
+    if value.len() <= PIECE {
+        out.extend_from_slice(value);
+    } else {
+        put_in_pieces(out, value);
+    }
     out.extend_from_slice(b"\r\n");
+}
+
+/// Beyond this, glibc copies with `rep movsb`, which takes AMD's processors three times as long when source and
+/// destination lie at about the same place in their pages. Values whose size is a multiple of a page's often do.
+const PIECE: usize = 2048;
+
+#[inline(never)]
+fn put_in_pieces(out: &mut Vec<u8>, value: &[u8]) {
+    value.chunks(PIECE).for_each(|piece| out.extend_from_slice(piece));
 }
 
 #[cfg(test)]

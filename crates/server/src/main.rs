@@ -46,6 +46,7 @@ from standard input. With --sentinel, or under a name that ends in -sentinel, it
 
 fn main() -> ExitCode {
     memory::adopt_thread();
+    memory::hold_free_pages();
     let mut args = std::env::args_os();
     let is_named_sentinel = args.next().is_some_and(|name| name.as_encoded_bytes().ends_with(b"-sentinel"));
     let mut args: Vec<OsString> = args.collect();

@@ -447,6 +447,25 @@ impl Entry {
         (self.0.addr().get() >> TAG_SHIFT) as u16
     }
 
+    /// One bit for each of `cells` that has `tag`. A free cell has tag 0.
+    #[inline]
+    pub(crate) fn cells_tagged(cells: &[Option<Self>; 8], tag: u16) -> u32 {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: SSE2 is part of x86-64, and the cells are eight words, in which `None` is 0.
+        unsafe {
+            use std::arch::x86_64::*;
+            // Shifted with their signs, the tags pass both narrowings unchanged.
+            let pair = |at| _mm_srai_epi32::<16>(_mm_loadu_si128(cells.as_ptr().add(at).cast()));
+            let four = |at| _mm_srai_epi32::<16>(_mm_packs_epi32(pair(at), pair(at + 2)));
+            let equal = _mm_cmpeq_epi16(_mm_packs_epi32(four(0), four(4)), _mm_set1_epi16(tag as i16));
+            _mm_movemask_epi8(_mm_packs_epi16(equal, _mm_setzero_si128())) as u32
+        }
+        #[cfg(not(target_arch = "x86_64"))]
+        (0..)
+            .zip(cells)
+            .fold(0, |mask, (at, cell)| mask | u32::from(cell.as_ref().map_or(0, Self::tag) == tag) << at)
+    }
+
     #[inline]
     pub(crate) fn marks(&self) -> u8 {
         (self.0.addr().get() & MARK_BITS) as u8
@@ -497,6 +516,7 @@ impl fmt::Debug for Entry {
 
 #[cfg(test)]
 mod tests {
+    use proptest::array::uniform8;
     use proptest::collection::vec;
     use proptest::prelude::*;
 
@@ -506,7 +526,22 @@ mod tests {
         proptest::option::of(prop_oneof![any::<u64>(), 0..LATEST_NARROW, LATEST_NARROW..LATEST_NARROW + 2])
     }
 
+    fn tag() -> impl Strategy<Value = u16> + Clone {
+        prop_oneof![0..2_u16, 0x7fff..=0x8000_u16, Just(u16::MAX), any::<u16>()]
+    }
+
     proptest! {
+        #[test]
+        fn the_cells_with_a_tag_are_found(tags in uniform8(proptest::option::of(tag())), wanted in tag()) {
+            let cells = tags.map(|tag| {
+                let mut entry = Entry::string(b"key", b"value", None);
+                entry.label(tag?, 0b111);
+                Some(entry)
+            });
+            let expected = (0..8).filter(|&at| tags[at].unwrap_or(0) == wanted).map(|at| 1 << at).sum::<u32>();
+            prop_assert_eq!(Entry::cells_tagged(&cells, wanted), expected);
+        }
+
         #[test]
         fn an_entry_keeps_its_parts_through_every_reshaping(
             keys in [vec(any::<u8>(), 0..300), vec(any::<u8>(), 0..300)],

@@ -30,6 +30,10 @@ pub struct CountingAllocator;
 /// What mimalloc guarantees without being asked.
 const NATURAL_ALIGN: usize = 8;
 
+/// The option for the milliseconds that a free page is kept, which the bindings do not name.
+const PURGE_DELAY: mimalloc::mi_option_t = 15;
+const NEVER: std::ffi::c_long = 1 << 50;
+
 // SAFETY: every call goes to mimalloc with the layout's size and at least its alignment.
 unsafe impl GlobalAlloc for CountingAllocator {
     #[inline]
@@ -130,10 +134,26 @@ pub fn allocated_size(size: usize) -> usize {
     }
 }
 
-/// Returns pages that hold nothing to the operating system. With `force`, also those freed just now.
-pub fn release_free_pages(force: bool) {
+/// Keeps free pages until [`release_free_pages`]. Otherwise they go back from within whichever call to the allocator
+/// comes a second later, and a gigabyte takes a quarter of a second. Call it before any other thread starts.
+pub fn hold_free_pages() {
+    // SAFETY: no other thread reads the options yet.
+    unsafe { mimalloc::mi_option_set(PURGE_DELAY, NEVER) }
+}
+
+/// Gives up the empty pages that the calling thread keeps for itself.
+pub fn pool_free_pages() {
     // SAFETY: it may be called at any time, from any thread.
-    unsafe { mimalloc::mi_collect(force) }
+    unsafe { mimalloc::mi_collect(false) }
+}
+
+/// Returns to the operating system the empty pages of the calling thread, and those that others have given up.
+pub fn release_free_pages() {
+    // SAFETY: both may be called at any time, from any thread.
+    unsafe {
+        mimalloc::mi_thread_init();
+        mimalloc::mi_collect(true);
+    }
 }
 
 /// Starts loading the cache line at `address`, which need not be valid.
@@ -160,6 +180,12 @@ pub(crate) fn prefetch_all<T>(items: &[T]) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_unnamed_option_is_the_delay_of_a_second() {
+        // SAFETY: nothing sets an option in these tests.
+        assert_eq!(unsafe { mimalloc::mi_option_get(PURGE_DELAY) }, 1000);
+    }
 
     #[test]
     fn sizes_are_those_of_the_allocator() {

@@ -52,8 +52,7 @@ impl Context<'_> {
     /// As [`Context::find`], for a caller that may go on to [`Context::add`] at the same spot.
     #[inline]
     pub fn find_at(&mut self, spot: Spot, key: &[u8], lookup: Lookup) -> Option<Place> {
-        let is_due =
-            |cx: &Self, place| cx.db().at(place).deadline().is_some_and(|deadline| deadline < cx.now);
+        let is_due = |cx: &Self, place| cx.db().at(place).is_due(cx.now);
         let found = self
             .db()
             .find_at(spot, key)

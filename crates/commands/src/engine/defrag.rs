@@ -13,6 +13,9 @@ use super::Engine;
 const SLICE: Duration = Duration::from_micros(500);
 const REST: Duration = Duration::from_micros(1500);
 
+/// Stacks and static data take about this much, so less is not worth waking a thread for.
+const NEGLIGIBLE_WASTE: usize = 2 << 20;
+
 #[derive(Default)]
 pub(crate) struct Defrag {
     /// The most memory in use since the last pass began.
@@ -40,15 +43,19 @@ impl Defrag {
 impl Engine {
     /// Returns free pages, and starts a pass if much memory is still wasted.
     pub(super) fn review_memory(&mut self) {
-        memory::release_free_pages(false);
+        memory::pool_free_pages();
         let (used, config) = (memory::used(), &self.config);
+        let wasted = memory::resident().saturating_sub(used);
+        if wasted > NEGLIGIBLE_WASTE {
+            self.reaper.release_free_pages();
+        }
         let tolerated = (used / 100 * config.active_defrag_threshold_lower as usize)
             .max(config.active_defrag_ignore_bytes as usize);
         if !config.activedefrag {
             self.defrag.pass = None;
         } else if self.defrag.pass.is_none()
             && self.defrag.high_water.saturating_sub(used) > tolerated
-            && memory::resident().saturating_sub(used) > tolerated
+            && wasted > tolerated
         {
             self.defrag = Defrag {
                 high_water: used,

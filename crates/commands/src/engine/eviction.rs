@@ -20,6 +20,10 @@ const MAX_ROUNDS: usize = 64;
 pub(super) struct Eviction {
     /// The worst is last.
     pool: Vec<Victim>,
+    /// The samples that rounds took beyond what they needed, since a bucket is read whole.
+    surplus: usize,
+    /// The latest victim's key, whose memory the next candidate takes.
+    spare_key: Vec<u8>,
     /// Whether upkeep has to make room, as when the last attempt ran out of time.
     pub is_unfinished: bool,
 }
@@ -66,7 +70,7 @@ impl Engine {
         if follows_primary || self.must_stand_still() || self.busy.is_some() {
             return true;
         }
-        let (start, budget) = (self.clock.refresh(), time_budget(self.config.maxmemory_eviction_tenacity));
+        let (start, budget) = (self.clock.advance(), time_budget(self.config.maxmemory_eviction_tenacity));
         let mut evicted = 0_u32;
         // Telling clients of an eviction takes memory until they have been written to. Evicting for that
         // too would never end, so the goal is fixed at the start.
@@ -76,47 +80,79 @@ impl Engine {
             excess = excess.saturating_sub(self.keyspace.db(db).at(place).memory_usage());
             self.retire(db, place, Cause::Evicted);
             evicted += 1;
-            self.eviction.is_unfinished = evicted.is_multiple_of(16) && self.clock.refresh() - start > budget;
+            self.eviction.is_unfinished = evicted.is_multiple_of(16) && self.time_since(start) > budget;
         }
         if evicted > 0 {
             self.effects.end_loose_unit();
-            let spent = self.clock.refresh() - start;
+            let spent = self.time_since(start);
             self.note_latency("eviction-cycle", spent);
         }
         self.eviction.is_unfinished || excess == 0 || !self.is_over_maxmemory()
     }
 
+    fn time_since(&mut self, start: u64) -> Duration {
+        Duration::from_nanos(self.clock.advance() - start)
+    }
+
     fn choose_victim(&mut self) -> Option<(usize, Place)> {
-        let (policy, clock) = (self.config.maxmemory_policy, self.usage_clock());
-        let candidates = match policy {
+        let candidates = match self.config.maxmemory_policy {
             NoEviction => return None,
             AllKeysLru | AllKeysLfu | AllKeysRandom => Candidates::All,
             VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl => Candidates::Expiring,
         };
-        let pool = &mut self.eviction.pool;
         for _ in 0..MAX_ROUNDS {
-            let mut sampled = false;
-            for db in 0..self.keyspace.dbs().len() {
-                self.keyspace.db_mut(db).sample(candidates, self.config.maxmemory_samples, |entry| {
-                    sampled = true;
-                    if !self.status.is_foreign(entry.key()) {
-                        offer(pool, badness(policy, clock, entry), db, entry.key());
-                    }
-                });
-            }
-            while let Some(Victim { db, key, .. }) = pool.pop() {
+            let may_have_more = self.take_samples(candidates);
+            while let Some(Victim { db, key, .. }) = self.eviction.pool.pop() {
                 let data = self.keyspace.db(db);
                 let is_candidate =
                     |&place: &Place| candidates == Candidates::All || data.at(place).expiry().is_some();
                 if let Some(place) = data.find(&key).filter(is_candidate) {
+                    self.eviction.spare_key = key;
                     return Some((db, place));
                 }
             }
-            if !sampled {
+            if !may_have_more {
                 break;
             }
         }
         None
+    }
+
+    /// Offers a round's samples to the pool, unless earlier rounds took them. Says false if there is no candidate.
+    fn take_samples(&mut self, candidates: Candidates) -> bool {
+        let (policy, clock) = (self.config.maxmemory_policy, self.usage_clock());
+        let (eviction, wanted) = (&mut self.eviction, self.config.maxmemory_samples);
+        if eviction.surplus >= wanted && !eviction.pool.is_empty() {
+            eviction.surplus -= wanted;
+            return true;
+        }
+        let mut found_any = false;
+        for db in 0..self.keyspace.dbs().len() {
+            let mut taken = 0_usize;
+            self.keyspace.db_mut(db).sample(candidates, wanted, |entry| {
+                taken += 1;
+                if !self.status.is_foreign(entry.key()) {
+                    eviction.offer(badness(policy, clock, entry), db, entry.key());
+                }
+            });
+            eviction.surplus = (eviction.surplus + taken.saturating_sub(wanted)).min(POOL_SIZE);
+            found_any |= taken > 0;
+        }
+        found_any
+    }
+}
+
+impl Eviction {
+    #[inline]
+    fn offer(&mut self, badness: u64, db: usize, key: &[u8]) {
+        let mut buffer = match &self.pool[..] {
+            pool if pool.len() < POOL_SIZE => std::mem::take(&mut self.spare_key),
+            [best, ..] if badness > best.badness => self.pool.remove(0).key,
+            _ => return,
+        };
+        key.clone_into(&mut buffer);
+        let at = self.pool.partition_point(|victim| victim.badness < badness);
+        self.pool.insert(at, Victim { badness, db, key: buffer });
     }
 }
 
@@ -127,18 +163,6 @@ fn badness(policy: MaxmemoryPolicy, clock: UsageClock, entry: &Entry) -> u64 {
         VolatileTtl => u64::MAX - entry.expiry().unwrap_or(u64::MAX),
         AllKeysRandom | VolatileRandom | NoEviction => fastrand::u64(..),
     }
-}
-
-fn offer(pool: &mut Vec<Victim>, badness: u64, db: usize, key: &[u8]) {
-    let mut buffer = Vec::new();
-    if pool.len() == POOL_SIZE {
-        if badness <= pool[0].badness {
-            return;
-        }
-        buffer = pool.remove(0).key;
-    }
-    key.clone_into(&mut buffer);
-    pool.insert(pool.partition_point(|victim| victim.badness < badness), Victim { badness, db, key: buffer });
 }
 
 /// The time that `maxmemory-eviction-tenacity` allows: 500 µs by default, and no limit at 100.

@@ -1,13 +1,19 @@
-//! Frees large values on another thread, so that no client waits for it.
+//! Frees large values and returns pages on another thread, so that no client waits for it.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
-use redoubt_store::{Entry, Garbage};
+use redoubt_store::{Entry, Garbage, memory};
 
 /// Up to this many allocations, freeing is cheaper than handing over.
 const FREE_IN_PLACE: usize = 64;
+
+/// What another thread frees waits on its pages until their owner takes it back, block by block. So while the reaper
+/// works, the main thread looks this often, and does that whenever this many bytes have gathered.
+const FOLLOW_PERIOD: Duration = Duration::from_millis(1);
+const FOLLOW_BYTES: usize = 2 << 20;
 
 /// Whether the caller wants memory back before its command returns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,10 +30,9 @@ impl Freeing {
     }
 }
 
-struct Load {
-    value: Box<dyn Send>,
-    objects: usize,
-    bytes: usize,
+enum Job {
+    Free { value: Box<dyn Send>, objects: usize, bytes: usize },
+    ReleasePages,
 }
 
 #[derive(Default)]
@@ -39,9 +44,11 @@ struct Counters {
 
 #[derive(Default)]
 pub(crate) struct Reaper {
-    /// The thread starts with the first load.
-    queue: Option<mpsc::Sender<Load>>,
+    /// The thread starts with the first job.
+    queue: Option<mpsc::Sender<Job>>,
     counters: Arc<Counters>,
+    /// The most memory in use since the main thread last took freed blocks back.
+    high_water: usize,
 }
 
 impl Reaper {
@@ -50,7 +57,7 @@ impl Reaper {
     pub fn free(&mut self, entry: Entry, freeing: Freeing) -> bool {
         let is_deferred = freeing == Freeing::Lazily && entry.allocations() > FREE_IN_PLACE;
         if is_deferred {
-            self.defer(Load { objects: 1, bytes: entry.memory_usage(), value: Box::new(entry) });
+            self.defer(1, entry.memory_usage(), Box::new(entry));
         }
         is_deferred
     }
@@ -58,8 +65,31 @@ impl Reaper {
     /// Frees whole databases.
     pub fn free_garbage(&mut self, garbage: Option<Garbage>, freeing: Freeing) {
         if let Some(garbage) = garbage.filter(|_| freeing == Freeing::Lazily) {
-            self.defer(Load { objects: garbage.keys(), bytes: 0, value: Box::new(garbage) });
+            self.defer(garbage.keys(), 0, Box::new(garbage));
         }
+    }
+
+    /// Returns free pages to the operating system, once all that is pending has been freed.
+    pub fn release_free_pages(&mut self) {
+        self.submit(Job::ReleasePages);
+    }
+
+    /// Keeps up with the other thread, so that the allocator does not find all of its work at once.
+    #[inline]
+    pub fn follow(&mut self) {
+        if self.pending_objects() > 0 {
+            let used = memory::used();
+            self.high_water = self.high_water.max(used);
+            if self.high_water - used > FOLLOW_BYTES {
+                self.high_water = used;
+                memory::pool_free_pages();
+            }
+        }
+    }
+
+    /// How soon [`Reaper::follow`] has to be called again.
+    pub fn follow_within(&self) -> Option<Duration> {
+        (self.pending_objects() > 0).then_some(FOLLOW_PERIOD)
     }
 
     pub fn pending_objects(&self) -> usize {
@@ -79,28 +109,37 @@ impl Reaper {
         self.counters.freed_objects.store(0, Relaxed);
     }
 
-    fn defer(&mut self, load: Load) {
-        self.counters.pending_objects.fetch_add(load.objects, Relaxed);
-        self.counters.pending_bytes.fetch_add(load.bytes, Relaxed);
+    fn defer(&mut self, objects: usize, bytes: usize, value: Box<dyn Send>) {
+        self.counters.pending_objects.fetch_add(objects, Relaxed);
+        self.counters.pending_bytes.fetch_add(bytes, Relaxed);
+        self.submit(Job::Free { value, objects, bytes });
+    }
+
+    fn submit(&mut self, job: Job) {
         let queue = self.queue.get_or_insert_with(|| {
-            let ((queue, loads), counters) = (mpsc::channel(), self.counters.clone());
+            let ((queue, jobs), counters) = (mpsc::channel::<Job>(), self.counters.clone());
             let thread = std::thread::Builder::new().name("reaper".into());
-            if let Err(error) = thread.spawn(move || loads.into_iter().for_each(|load| counters.reap(load))) {
+            if let Err(error) = thread.spawn(move || jobs.into_iter().for_each(|job| job.run(&counters))) {
                 log::warn!("Large values will be freed in place, as no thread could be started: {error}");
             }
             queue
         });
-        if let Err(mpsc::SendError(load)) = queue.send(load) {
-            self.counters.reap(load);
+        if let Err(mpsc::SendError(job)) = queue.send(job) {
+            job.run(&self.counters);
         }
     }
 }
 
-impl Counters {
-    fn reap(&self, load: Load) {
-        drop(load.value);
-        self.freed_objects.fetch_add(load.objects as u64, Relaxed);
-        self.pending_bytes.fetch_sub(load.bytes, Relaxed);
-        self.pending_objects.fetch_sub(load.objects, Relaxed);
+impl Job {
+    fn run(self, counters: &Counters) {
+        match self {
+            Self::Free { value, objects, bytes } => {
+                drop(value);
+                counters.freed_objects.fetch_add(objects as u64, Relaxed);
+                counters.pending_bytes.fetch_sub(bytes, Relaxed);
+                counters.pending_objects.fetch_sub(objects, Relaxed);
+            }
+            Self::ReleasePages => memory::release_free_pages(),
+        }
     }
 }

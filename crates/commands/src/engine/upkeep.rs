@@ -38,6 +38,7 @@ impl Engine {
         if self.defrag.next_slice().is_some_and(|due| due <= now) {
             self.defragment();
         }
+        self.reaper.follow();
         self.attend_waiters(host);
         self.send_broadcasts();
         self.send_settings();
@@ -50,7 +51,8 @@ impl Engine {
         if self.schedule.is_sweeping || self.eviction.is_unfinished {
             return Duration::ZERO;
         }
-        [self.waiters.next_attention(), self.pause.end(), self.defrag.next_slice()]
+        let following = self.reaper.follow_within().map(|period| self.clock.uptime() + period);
+        [self.waiters.next_attention(), self.pause.end(), self.defrag.next_slice(), following]
             .into_iter()
             .flatten()
             .fold(self.schedule.next_tick, Ord::min)

@@ -163,7 +163,7 @@ fn malloc_stats(cx: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result
 }
 
 fn purge(_: &mut Context<'_>, _: &Args<'_>, reply: &mut Reply) -> Result {
-    memory::release_free_pages(true);
+    memory::release_free_pages();
     reply.ok();
     Ok(())
 }

@@ -22,18 +22,27 @@ const GROUP: usize = 16;
 /// How many reads a connection gets in one turn to complete large commands.
 const READS_PER_TURN: usize = 16;
 
+/// A turn ends once it has made this much output, so that it is sent while it is still in the processor's cache.
+const OUTPUT_PER_TURN: usize = 96 * 1024;
+
 /// Gives each connection that is waiting its turn, and runs the commands that are complete.
 pub fn serve_clients(shell: &mut Shell, engine: &mut Engine) {
     for client in engine.clients.take_resumed() {
         shell.connections.enqueue(client);
     }
-    let waiting = shell.connections.queued();
+    let (waiting, mut output) = (shell.connections.queued(), 0);
     for served in 0..waiting {
         if served % GROUP == 0 && waiting - served > 1 {
             read_ahead(shell, engine, GROUP.min(waiting - served));
         }
-        if let Some(client) = shell.connections.dequeue() {
-            _ = (0..READS_PER_TURN).all(|_| serve(shell, engine, client));
+        if let Some(id) = shell.connections.dequeue() {
+            let unsent = |engine: &Engine| engine.clients.get(id).map_or(0, |client| client.unsent().len());
+            let before = unsent(engine);
+            _ = (0..READS_PER_TURN).all(|_| serve(shell, engine, id));
+            output += unsent(engine).saturating_sub(before);
+        }
+        if output >= OUTPUT_PER_TURN {
+            break;
         }
     }
 }

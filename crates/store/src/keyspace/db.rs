@@ -35,6 +35,7 @@ pub struct Spot(pub(super) Position);
 #[derive(Clone, Copy, Debug)]
 pub struct Place {
     at: Position,
+    segment: usize,
     cell: usize,
 }
 
@@ -146,7 +147,9 @@ impl Db {
     /// Where `key` lies, given its own spot.
     #[inline]
     pub fn find_at(&self, Spot(at): Spot, key: &[u8]) -> Option<Place> {
-        self.tables[at.table].find(at.hash, key).map(|cell| Place { at, cell })
+        let table = &self.tables[at.table];
+        let segment = table.number(at.hash);
+        table.segments()[segment].find(at.hash, key).map(|cell| Place { at, segment, cell })
     }
 
     /// Where `key` lies.
@@ -161,9 +164,14 @@ impl Db {
     }
 
     /// The entry at `place`.
-    #[inline]
+    #[inline(always)]
     pub fn at(&self, place: Place) -> &Entry {
-        self.segment(place.at).at(place.cell)
+        self.tables[place.at.table].segments()[place.segment].at(place.cell)
+    }
+
+    #[inline(always)]
+    fn at_mut(&mut self, place: Place) -> &mut Entry {
+        self.tables[place.at.table].segments_mut()[place.segment].at_mut(place.cell)
     }
 
     /// Stores `entry`, and gives back the one that had its key.
@@ -190,9 +198,11 @@ impl Db {
     #[inline]
     pub fn add(&mut self, Spot(at): Spot, entry: Entry) -> Place {
         let marks = self.lanes_awaiting(at);
-        let cell = self.tables[at.table].insert(at.hash, entry, marks);
-        self.totals.add(self.tables[at.table].segment(at.hash).at(cell));
-        Place { at, cell }
+        let table = &mut self.tables[at.table];
+        let cell = table.insert(at.hash, entry, marks);
+        let segment = table.number(at.hash);
+        self.totals.add(table.segments()[segment].at(cell));
+        Place { at, segment, cell }
     }
 
     /// Stores `entry` in place of the one with the same key, and gives that back.
@@ -204,6 +214,12 @@ impl Db {
     /// Makes the entry at `place` a string, and gives back the old entry unless its memory could be reused.
     #[inline]
     pub fn set_string(&mut self, place: Place, value: &[u8], expiry: Option<u64>) -> Option<Entry> {
+        if expiry.is_none() && !self.at(place).is_timed() {
+            self.preserve(place.at, place.cell);
+            if self.at_mut(place).overwrite_string(value) {
+                return None;
+            }
+        }
         self.retime(place, |entry| {
             if entry.expiry().is_some() == expiry.is_some() && entry.overwrite_string(value) {
                 entry.set_expiry(expiry);
@@ -224,7 +240,7 @@ impl Db {
     #[inline]
     pub fn modify(&mut self, place: Place) -> ValueMut<'_> {
         self.preserve(place.at, place.cell);
-        ValueMut(self.segment_mut(place.at).at_mut(place.cell))
+        ValueMut(self.at_mut(place))
     }
 
     /// Takes note of the expiries of the fields of the hash at `place`, so that sweeps find them.
@@ -235,7 +251,7 @@ impl Db {
     /// Records the use of the entry at `place`. Usage is a hint, so snapshots do not preserve it.
     #[inline]
     pub fn update_usage(&mut self, place: Place, update: impl FnOnce(u32) -> u32) {
-        let entry = self.segment_mut(place.at).at_mut(place.cell);
+        let entry = self.at_mut(place);
         let (old, new) = (entry.usage(), update(entry.usage()));
         // Leaving the line clean saves writing it back to memory.
         if old != new {
@@ -303,7 +319,7 @@ impl Db {
     #[inline]
     fn retime<R>(&mut self, place: Place, change: impl FnOnce(&mut Entry) -> R) -> R {
         self.preserve(place.at, place.cell);
-        let segment = self.tables[place.at.table].segment_mut(place.at.hash);
+        let segment = &mut self.tables[place.at.table].segments_mut()[place.segment];
         self.totals.subtract(segment.at(place.cell));
         let result = change(segment.at_mut(place.cell));
         segment.note_deadline(place.cell);

@@ -47,6 +47,7 @@ impl Default for Table {
 }
 
 impl Table {
+    #[inline]
     pub(crate) fn segments(&self) -> &[Segment] {
         match self {
             Self::Single(segment) => std::slice::from_ref(segment),
@@ -54,24 +55,32 @@ impl Table {
         }
     }
 
-    /// The segment whose range holds `hash`.
     #[inline]
-    pub(crate) fn segment(&self, hash: u64) -> &Segment {
+    pub(crate) fn segments_mut(&mut self) -> &mut [Segment] {
         match self {
-            Self::Single(segment) => segment,
-            Self::Split(directory) => &directory.segments[directory.number(hash)],
+            Self::Single(segment) => std::slice::from_mut(segment),
+            Self::Split(directory) => &mut directory.segments,
+        }
+    }
+
+    /// The number of the segment whose range holds `hash`. It is valid until the next insertion or removal.
+    #[inline]
+    pub(crate) fn number(&self, hash: u64) -> usize {
+        match self {
+            Self::Single(_) => 0,
+            Self::Split(directory) => directory.number(hash),
         }
     }
 
     #[inline]
+    pub(crate) fn segment(&self, hash: u64) -> &Segment {
+        &self.segments()[self.number(hash)]
+    }
+
+    #[inline]
     pub(crate) fn segment_mut(&mut self, hash: u64) -> &mut Segment {
-        match self {
-            Self::Single(segment) => segment,
-            Self::Split(directory) => {
-                let number = directory.number(hash);
-                &mut directory.segments[number]
-            }
-        }
+        let number = self.number(hash);
+        &mut self.segments_mut()[number]
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -89,12 +98,6 @@ impl Table {
     #[inline]
     pub(crate) fn prefetch_bucket(&self, hash: u64) {
         self.segment(hash).prefetch_bucket(hash);
-    }
-
-    /// The cell of `hash`'s segment that holds `key`.
-    #[inline]
-    pub(crate) fn find(&self, hash: u64, key: &[u8]) -> Option<usize> {
-        self.segment(hash).find(hash, key)
     }
 
     /// Adds an entry whose key is absent, and gives its cell.
@@ -207,5 +210,11 @@ impl Entry {
     #[inline]
     pub(crate) fn is_timed(&self) -> bool {
         self.marks() & TIMED != 0
+    }
+
+    /// Whether this entry of a table has a [deadline](Entry::deadline) before `now`.
+    #[inline]
+    pub fn is_due(&self, now: u64) -> bool {
+        self.is_timed() && self.deadline().is_some_and(|deadline| deadline < now)
     }
 }

@@ -19,20 +19,20 @@ const MAX_BUCKETS: usize = 128;
 struct Bucket([Option<Entry>; CELLS]);
 
 impl Bucket {
-    /// One bit for each cell that passes `test`, computed without branches.
+    /// One bit for each cell that is free.
     #[inline]
-    fn mask(&self, test: impl Fn(&Option<Entry>) -> bool) -> u32 {
-        self.0.iter().enumerate().fold(0, |mask, (cell, entry)| mask | u32::from(test(entry)) << cell)
+    fn free_cells(&self) -> u32 {
+        self.0.iter().enumerate().fold(0, |mask, (cell, entry)| mask | u32::from(entry.is_none()) << cell)
     }
 
     #[inline]
-    fn free_cells(&self) -> u32 {
-        self.mask(Option::is_none)
+    fn is_full(&self) -> bool {
+        self.0.iter().all(Option::is_some)
     }
 
     #[inline]
     fn tagged(&self, tag: u16) -> impl Iterator<Item = (usize, &Entry)> {
-        let mut mask = self.mask(|entry| entry.as_ref().map_or(0, Entry::tag) == tag);
+        let mut mask = Entry::cells_tagged(&self.0, tag);
         std::iter::from_fn(move || {
             let cell = (mask != 0).then(|| mask.trailing_zeros() as usize % CELLS)?;
             mask &= mask - 1;
@@ -117,8 +117,16 @@ impl Segment {
     #[inline]
     pub(crate) fn prefetch_entry(&self, hash: u64) -> Option<&Entry> {
         let tag = self.tag_of(hash);
-        let mut nearby = self.buckets[self.home(tag)..].iter().take(2);
-        let (_, entry) = nearby.find_map(|bucket| bucket.tagged(tag).next())?;
+        let home = self.home(tag);
+        let (first, second) = (self.buckets.get(home)?, &self.buckets[self.after(home)]);
+        // No branch depends on which of the two it is in, as a wrong guess would undo the loads that follow.
+        let mask = Entry::cells_tagged(&first.0, tag) | Entry::cells_tagged(&second.0, tag) << CELLS;
+        if mask == 0 {
+            memory::prefetch(std::ptr::from_ref(second).wrapping_add(1));
+            return None;
+        }
+        let cell = mask.trailing_zeros() as usize;
+        let entry = std::hint::select_unpredictable(cell < CELLS, first, second).0[cell % CELLS].as_ref()?;
         entry.prefetch();
         Some(entry)
     }
@@ -132,7 +140,7 @@ impl Segment {
 
     /// The cell that holds `key`.
     #[inline]
-    pub(super) fn find(&self, hash: u64, key: &[u8]) -> Option<usize> {
+    pub(crate) fn find(&self, hash: u64, key: &[u8]) -> Option<usize> {
         let tag = self.tag_of(hash);
         let mut at = self.home(tag);
         loop {
@@ -140,7 +148,7 @@ impl Segment {
             if let Some((cell, _)) = bucket.tagged(tag).find(|(_, entry)| entry.key() == key) {
                 return Some(at * CELLS + cell);
             }
-            if bucket.free_cells() != 0 {
+            if !bucket.is_full() {
                 return None;
             }
             at = self.after(at);
@@ -209,7 +217,7 @@ impl Segment {
         self.len += 1;
         self.timed += u32::from(entry.is_timed());
         let mut at = self.home(entry.tag());
-        while self.buckets[at].free_cells() == 0 {
+        while self.buckets[at].is_full() {
             at = self.after(at);
         }
         let cell = self.buckets[at].free_cells().trailing_zeros() as usize;
@@ -219,7 +227,7 @@ impl Segment {
 
     pub(super) fn remove(&mut self, cell: usize) -> Entry {
         let (mut hole, mut hole_cell) = (cell / CELLS, cell % CELLS);
-        let mut was_full = self.buckets[hole].free_cells() == 0;
+        let mut was_full = self.buckets[hole].is_full();
         let entry = self.buckets[hole].0[hole_cell].take().expect("the cell was found occupied");
         self.len -= 1;
         self.timed -= u32::from(entry.is_timed());
@@ -227,7 +235,7 @@ impl Segment {
         // Entries that overflowed past the hole would no longer be found; pull one back into it, and repeat.
         let mut at = self.after(hole);
         while was_full && at != hole {
-            was_full = self.buckets[at].free_cells() == 0;
+            was_full = self.buckets[at].is_full();
             let behind =
                 |bucket: usize| if bucket <= at { at - bucket } else { at + self.buckets.len() - bucket };
             let passed = |entry: &Entry| behind(self.home(entry.tag())) >= behind(hole);
@@ -304,7 +312,7 @@ impl Segment {
             let in_range =
                 |entry: &&Entry| (usize::from(first_tag)..end_tag).contains(&usize::from(entry.tag()));
             self.buckets[at].0.iter().flatten().filter(in_range).for_each(&mut visit);
-            if self.buckets[at].free_cells() != 0 {
+            if !self.buckets[at].is_full() {
                 return self.hash_at(end_tag);
             }
             at = self.after(at);

@@ -93,3 +93,20 @@ fn a_stranger_who_has_to_wait_may_send_little_ahead() {
     send_until_closed(&mut stranger, &[b'\n'; 10_000]);
     trial.server.wait_for_log("reached max query buffer length");
 }
+
+#[test]
+fn clients_whose_replies_overfill_a_turn_are_all_answered() {
+    let mut trial = Trial::start(capped());
+    let value = String::from_iter((0..30_000).map(|number| format!("{number} ")));
+    trial.bystander.call(&["SET", "large", &value]);
+    let mut clients = [(); 40].map(|()| trial.server.client());
+    // Their requests gather while it sleeps.
+    trial.bystander.send("DEBUG SLEEP 0.2");
+    for line in ["GET large", "PING"] {
+        clients.iter_mut().for_each(|client| client.send(line));
+    }
+    for client in &mut clients {
+        assert!(client.read().as_str() == Some(&value));
+        assert_eq!(client.read().as_str(), Some("PONG"));
+    }
+}

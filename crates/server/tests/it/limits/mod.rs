@@ -3,6 +3,7 @@
 mod buffers;
 mod connections;
 mod growth;
+mod memory;
 mod requests;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
