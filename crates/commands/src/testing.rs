@@ -55,10 +55,7 @@ impl Bench {
 
     /// Takes what a client has been sent.
     pub fn output(&mut self, client: ClientId) -> String {
-        let client = &mut self.engine.clients[client];
-        let text = show_all(client.unsent());
-        client.mark_sent(client.unsent().len());
-        text
+        show_all(&self.engine.clients[client].take_unsent())
     }
 
     /// Takes the effects that replicas would get.

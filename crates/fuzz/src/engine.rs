@@ -45,15 +45,12 @@ impl Session {
     pub fn call(&mut self, words: &[&[u8]]) -> Frame {
         self.engine.clock.refresh();
         self.engine.execute(&mut NoHost, self.client, &Args::new(words));
-        let client = &mut self.engine.clients[self.client];
-        let sent = client.unsent().len();
-        let reply = match Frame::parse(client.unsent()) {
-            Ok(Some((reply, len))) if len == sent => reply,
+        let output = self.engine.clients[self.client].take_unsent();
+        match Frame::parse(&output) {
+            Ok(Some((reply, len))) if len == output.len() => reply,
             // A script may nest its reply more deeply than we read one.
             Err(FrameError::TooDeep) => Frame::Null,
             _ => panic!("the reply to {} is malformed", words[0].escape_ascii()),
-        };
-        client.mark_sent(sent);
-        reply
+        }
     }
 }

@@ -142,6 +142,14 @@ impl Reply {
         }
     }
 
+    /// What surrounds a string of `len` bytes. Gives the place in the buffer where the sender has to put those.
+    pub fn hollow_bulk(&mut self, len: usize) -> usize {
+        put_header(&mut self.bytes, b'$', len);
+        let place = self.bytes.len();
+        self.raw(b"\r\n");
+        place
+    }
+
     /// A string, or null.
     #[inline]
     pub fn optional_bulk(&mut self, value: Option<impl AsRef<[u8]>>) {

@@ -35,14 +35,18 @@ const WIDE: u8 = 1 << 4;
 /// Not part of the shape: see [`Entry::note_field_expiry`].
 const FIELD_EXPIRY_NOTED: u8 = 1 << 5;
 
-/// A longer string lives apart and is shared on clone, so that a snapshot never copies much at once.
-const MAX_INLINE: usize = 32 * 1024;
+/// A longer string lives apart, so that snapshots and replies can share it.
+const MAX_INLINE: usize = 8 * 1024;
+
+/// A longer string has pages nearly to itself, so moving it would free none.
+const MAX_MOVED: usize = 32 * 1024;
 
 /// Six bytes of milliseconds last until the year 10889.
 const NARROW_EXPIRY: usize = 6;
 const LATEST_NARROW: u64 = (1 << (8 * NARROW_EXPIRY)) - 1;
 
-type SharedString = Arc<Vec<u8>>;
+/// A string that lives apart from its entry. While it is shared, a write to the entry changes a copy.
+pub type SharedString = Arc<Vec<u8>>;
 
 /// What follows the key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -346,6 +350,20 @@ impl Entry {
         Some(unsafe { slice::from_raw_parts(self.base().add(shape.value_at()), shape.inline_len) })
     }
 
+    /// The value, if it is a string that is cheaper to share than to copy.
+    #[inline]
+    pub fn long_string(&self) -> Option<&SharedString> {
+        self.payload::<SharedString>().filter(|string| string.len() > MAX_INLINE)
+    }
+
+    /// Moves the entry to a new allocation, and a string that lives apart too unless it is large.
+    pub(crate) fn relocate(&mut self) {
+        self.replace(self.clone());
+        if let Some(string) = self.payload_mut::<SharedString>().filter(|string| string.len() <= MAX_MOVED) {
+            *string = Arc::new(string.to_vec());
+        }
+    }
+
     /// Overwrites an inline string of the same length where it lies. Says whether that was possible.
     #[inline]
     pub(crate) fn overwrite_string(&mut self, value: &[u8]) -> bool {
@@ -559,6 +577,7 @@ mod tests {
             prop_assert_eq!((entry.key(), entry.expiry()), (&*keys[0], expiries[1]));
             entry.string_mut().unwrap().push(7);
             entry.set_key(&keys[1]);
+            entry.relocate();
             value.push(7);
 
             prop_assert_eq!((entry.key(), entry.as_string(), entry.expiry()), (&*keys[1], Some(&*value), expiries[1]));

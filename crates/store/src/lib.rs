@@ -15,7 +15,7 @@ mod table;
 mod usage;
 mod value;
 
-pub use entry::Entry;
+pub use entry::{Entry, SharedString};
 pub use hash::{Field, Hash, HashLoader, HashWalk};
 pub use hashing::hash_bytes;
 pub use keyspace::{

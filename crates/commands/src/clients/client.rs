@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use redoubt_config::{OutputBufferLimit, OutputBufferLimits};
 use redoubt_resp::Reply;
 
+use super::loans::Loans;
 use super::{ClientId, Seat};
 use crate::Command;
 use crate::acl::UserId;
@@ -142,6 +143,7 @@ pub struct Client {
     /// While a command runs, its reply has been taken out, and this gathers pushes that will follow it.
     pub(crate) output: Reply,
     pub(crate) sent: usize,
+    pub(crate) loans: Loans,
     pub(crate) closing: Option<Closing>,
     pub(crate) transaction: Option<Transaction>,
     pub(crate) watches: Watches,
@@ -176,6 +178,7 @@ impl Client {
             stream_backlog: 0,
             output: Reply::default(),
             sent: 0,
+            loans: Loans::default(),
             closing: None,
             transaction: None,
             watches: Watches::default(),
@@ -217,20 +220,40 @@ impl Client {
         self.closing
     }
 
-    /// The output that has not been sent.
+    /// The output that has not been sent, in pieces.
     #[inline]
-    pub fn unsent(&self) -> &[u8] {
-        self.output.bytes().get(self.sent..).unwrap_or_default()
+    pub fn unsent(&self) -> impl Iterator<Item = &[u8]> {
+        self.loans.interleave(self.output.bytes(), self.sent).filter(|piece| !piece.is_empty())
+    }
+
+    /// The length of [`Client::unsent`].
+    #[inline]
+    pub fn unsent_len(&self) -> usize {
+        self.buffered_len() + self.loans.unsent_len()
+    }
+
+    /// How much of [`Client::unsent`] lies in its own buffer.
+    #[inline]
+    pub fn buffered_len(&self) -> usize {
+        self.output.bytes().len().saturating_sub(self.sent)
+    }
+
+    /// Takes all of [`Client::unsent`], for a host that has no socket.
+    pub fn take_unsent(&mut self) -> Vec<u8> {
+        let output = Vec::from_iter(self.unsent()).concat();
+        self.mark_sent(output.len());
+        output
     }
 
     /// Reports that the first `len` bytes of [`Client::unsent`] were sent.
     #[inline]
     pub fn mark_sent(&mut self, len: usize) {
-        self.sent += len;
+        self.sent = self.loans.advance(self.sent, len);
         let buffer = self.output.buffer();
         if self.sent * 2 >= buffer.len() {
             let kept = (buffer.len() * 4).clamp(KEPT_OUTPUT, KEPT_BUSY_OUTPUT);
-            buffer.drain(..std::mem::take(&mut self.sent));
+            buffer.drain(..self.sent);
+            self.loans.shift(std::mem::take(&mut self.sent));
             if buffer.capacity() > kept.max(buffer.len() * 4) {
                 buffer.shrink_to(KEPT_OUTPUT.min(buffer.len() * 2));
             }
@@ -245,9 +268,19 @@ impl Client {
 
     /// Gives back the memory of an empty output buffer.
     pub fn release_output(&mut self) {
-        if self.output.bytes().is_empty() {
-            self.output.buffer().shrink_to_fit();
+        if self.unsent_len() == 0 {
+            self.discard_output();
         }
+    }
+
+    /// Drops the output that has not been sent, with its memory.
+    pub(crate) fn discard_output(&mut self) {
+        (*self.output.buffer(), self.sent, self.loans) = Default::default();
+    }
+
+    /// Whether what is written to its output is sure to be left there for a socket.
+    pub(crate) fn takes_loans(&self) -> bool {
+        self.kind == ClientKind::Normal && !self.modes.intersects(Modes::REPLY_OFF | Modes::REPLY_SKIP)
     }
 
     /// The bytes of the commands that it has sent and that have not run: unread ones, and a transaction's.
@@ -255,9 +288,9 @@ impl Client {
         self.input.len + self.transaction.as_ref().map_or(0, Transaction::memory_usage)
     }
 
-    /// The bytes that the client's buffers and state take.
+    /// The bytes that the client's buffers and state take, and the strings that it keeps from being freed.
     pub fn memory_usage(&self) -> usize {
-        let buffers = self.input.capacity + self.output.capacity();
+        let buffers = self.input.capacity + self.output.capacity() + self.loans.unsent_len();
         let queued = self.transaction.as_ref().map_or(0, Transaction::memory_usage);
         let tracked = self.tracker.as_ref().map_or(0, Tracker::memory_usage);
         size_of::<Self>()
@@ -281,7 +314,7 @@ impl Client {
     /// Whether its output is above the hard limit, or has been above the soft one for too long.
     #[inline]
     pub(crate) fn breaks_output_limit(&mut self, limits: &OutputBufferLimits, now: u64) -> bool {
-        let (limit, unsent) = (self.output_limit(limits), self.unsent().len() as u64);
+        let (limit, unsent) = (self.output_limit(limits), self.unsent_len() as u64);
         let is_over = |limit: u64| limit > 0 && unsent >= limit;
         self.over_soft_limit_since = is_over(limit.soft).then(|| self.over_soft_limit_since.unwrap_or(now));
         is_over(limit.hard)

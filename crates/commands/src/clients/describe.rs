@@ -13,7 +13,7 @@ impl Engine {
             Peer::Internal => -1,
         };
         let transaction = client.transaction.as_ref();
-        let unsent = client.unsent().len() + client.stream_backlog;
+        let unsent = client.unsent_len() + client.stream_backlog;
         let redirect = client.tracker.as_ref().map_or(-1, |tracker| tracker.redirect_number() as i64);
         let fields: [(&str, &dyn std::fmt::Display); 31] = [
             ("id", &client.id.number()),

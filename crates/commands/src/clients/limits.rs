@@ -54,7 +54,7 @@ impl Engine {
         let client = &mut self.clients[id];
         if client.breaks_output_limit(&self.config.client_output_buffer_limit, self.clock.now()) {
             self.close_for_output(id);
-        } else if client.unsent().len() > STRANGER_OUTPUT && client.closing.is_none() && self.needs_auth(id) {
+        } else if client.unsent_len() > STRANGER_OUTPUT && client.closing.is_none() && self.needs_auth(id) {
             self.clients.output(id).error("ERR too many unread replies before authentication");
             self.stats.output_limit_disconnections += 1;
             self.close(id, Closing::AfterReply);

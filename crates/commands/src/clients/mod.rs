@@ -3,6 +3,7 @@
 mod client;
 mod describe;
 mod limits;
+mod loans;
 mod seats;
 
 use std::collections::BTreeMap;

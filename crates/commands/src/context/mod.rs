@@ -6,7 +6,7 @@ use std::time::Duration;
 
 pub use data::Lookup;
 use redoubt_resp::{Args, OwnedArgs, Reply, encode_command};
-use redoubt_store::Limits;
+use redoubt_store::{Limits, SharedString};
 
 use crate::engine::{Reason, Wait};
 use crate::{Awaited, Client, ClientId, Command, Engine, Error, Flags, Host, Modes, Result, Targets};
@@ -289,6 +289,16 @@ impl<'a> Context<'a> {
         debug_assert!(self.may_block());
         let deadline = timeout.and_then(|timeout| self.engine.clock.uptime().checked_add(timeout));
         self.wait = Some(Box::new(Wait { reason, command, deadline, ticket: 0 }));
+    }
+
+    /// Ends the reply with a stored string, without copying it if the reply goes straight to a socket.
+    pub fn lend(&mut self, string: SharedString, reply: &mut Reply) {
+        if self.call.origin == Origin::Client && self.client().takes_loans() {
+            let place = reply.hollow_bulk(string.len());
+            self.client_mut().loans.add(place, string);
+        } else {
+            reply.bulk(&*string);
+        }
     }
 
     /// Checks a reply that may grow without bound as it is written. On an error the client may be closing.

@@ -98,6 +98,7 @@ impl Engine {
         let (modes, pushes) = (client.modes, Reply::new(client.output.protocol()));
         let mut reply = std::mem::replace(&mut client.output, pushes);
         let (start, sent) = (reply.bytes().len(), std::mem::take(&mut client.sent));
+        let lent = client.loans.unsent_len();
         reply.set_ceiling(ceiling.saturating_add(sent));
 
         let started = self.clock.nanos();
@@ -105,7 +106,8 @@ impl Engine {
         let wait = Context::new(self, host, id, attempt).run(command, args, &mut reply);
         self.depth -= 1;
         if self.config.cluster_slot_stats_enabled {
-            host.charge_slot(Duration::from_nanos(self.clock.nanos() - started), reply.bytes().len() - start);
+            let len = reply.bytes().len() - start + self.clients[id].loans.unsent_len().saturating_sub(lent);
+            host.charge_slot(Duration::from_nanos(self.clock.nanos() - started), len);
         }
 
         let wrote = self.depth == 0 && self.effects.end_unit();

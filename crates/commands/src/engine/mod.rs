@@ -157,7 +157,7 @@ impl Engine {
         client.closing = client.closing.max(Some(when));
         if when == Closing::Now && client.kind == ClientKind::Normal {
             // Or keys could be evicted to make room for replies that will never be sent.
-            *client.output.buffer() = Vec::new();
+            client.discard_output();
         }
         self.clients.account(id);
         self.clients.flag(id);

@@ -40,7 +40,14 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn get(cx: &mut Context<'_>, args: &Args<'_>, reply: &mut Reply) -> Result {
-    reply.optional_bulk(cx.string(args[1], Lookup::Read)?);
+    let Some(entry) = cx.entry(args[1], Lookup::Read) else {
+        reply.null();
+        return Ok(());
+    };
+    match entry.long_string().cloned() {
+        Some(string) => cx.lend(string, reply),
+        None => reply.bulk(entry.as_string().ok_or(Error::WRONG_TYPE)?),
+    }
     Ok(())
 }
 

@@ -152,7 +152,7 @@ impl Connections {
     ///
     /// If that is not all, the loop turns again when there is room.
     pub fn write_through(&mut self, engine: &mut Engine, client: ClientId, pieces: &[IoSlice<'_>]) -> usize {
-        let Some(connection) = self.get(client).filter(|_| engine.clients[client].unsent().is_empty()) else {
+        let Some(connection) = self.get(client).filter(|_| engine.clients[client].unsent_len() == 0) else {
             return 0;
         };
         let written = connection.write(|socket| socket.write_vectored(pieces)).unwrap_or_else(|_| {

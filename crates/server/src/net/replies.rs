@@ -1,16 +1,21 @@
 //! Sending replies, once the writes that they acknowledge are safe, and closing connections.
 
 use std::collections::VecDeque;
+use std::io::{self, IoSlice};
 
 use redoubt_commands::{Client, ClientId, Closing, Engine};
 use redoubt_replication::Clearance;
 
 use super::majority_gate::MajorityGate;
+use super::socket::Socket;
 use crate::part::{Part, for_each_part};
 use crate::shell::Shell;
 
 /// Above `maxmemory`, a larger output buffer is given back once it is empty, before keys have to go for it.
 const SMALL_OUTPUT: usize = 4096;
+
+/// Every other piece is a long string, so these are at least half a megabyte.
+const PIECES_PER_WRITE: usize = 128;
 
 /// Holds one client's output back behind its writes.
 ///
@@ -35,7 +40,7 @@ impl Gate {
         if client.last_write > self.barriers.back().map_or(safe, |&(sequence, _)| sequence) {
             self.barriers.push_back((client.last_write, self.seen));
         }
-        let fresh = self.seen..self.sent + client.unsent().len() as u64;
+        let fresh = self.seen..self.sent + client.unsent_len() as u64;
         self.seen = fresh.end;
         let limit = self.majority.limit(client, fresh, clearance);
         (self.barriers.front().map_or(limit, |&(_, before)| before.min(limit)) - self.sent) as usize
@@ -72,7 +77,7 @@ fn send(shell: &mut Shell, engine: &mut Engine, id: ClientId, safe: u64, clearan
     let mut is_over = client.closing() == Some(Closing::Now);
     let allowance = connection.gate.allowance(client, safe, clearance);
     if (allowance > 0 || connection.socket.is_buffering()) && !is_over {
-        match connection.write(|socket| socket.write(&client.unsent()[..allowance])) {
+        match connection.write(|socket| write_unsent(socket, client, allowance)) {
             Ok(written) => {
                 client.mark_sent(written);
                 connection.gate.sent += written as u64;
@@ -88,7 +93,7 @@ fn send(shell: &mut Shell, engine: &mut Engine, id: ClientId, safe: u64, clearan
     is_over |= connection.gate.majority.is_abandoned();
     let client = &engine.clients[id];
     if is_over
-        || (client.closing().is_some() && client.unsent().is_empty() && !connection.socket.is_buffering())
+        || (client.closing().is_some() && client.unsent_len() == 0 && !connection.socket.is_buffering())
     {
         close(shell, engine, id);
         return false;
@@ -99,6 +104,21 @@ fn send(shell: &mut Shell, engine: &mut Engine, id: ClientId, safe: u64, clearan
     engine.clients.account(id);
     let is_held = !connection.gate.barriers.is_empty() || connection.gate.majority.is_holding();
     is_held && !std::mem::replace(&mut connection.gate.is_listed, true)
+}
+
+/// Makes one write of at most `allowance` bytes.
+#[inline]
+fn write_unsent(socket: &mut dyn Socket, client: &Client, allowance: usize) -> io::Result<usize> {
+    if let Some(bytes) = client.unsent().next().unwrap_or_default().get(..allowance) {
+        return socket.write(bytes);
+    }
+    let mut left = allowance;
+    let pieces = client.unsent().take(PIECES_PER_WRITE).map_while(|piece| {
+        let len = piece.len().min(left);
+        left -= len;
+        (len > 0).then(|| IoSlice::new(&piece[..len]))
+    });
+    socket.write_vectored(&Vec::from_iter(pieces))
 }
 
 fn close(shell: &mut Shell, engine: &mut Engine, id: ClientId) {

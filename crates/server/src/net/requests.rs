@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use redoubt_commands::{ClientId, ClientKind, Closing, Engine, InputUsage};
+use redoubt_commands::{Client, ClientId, ClientKind, Closing, Engine, InputUsage};
 use redoubt_resp::{Args, Parsed, ProtocolError, RequestLimits, RequestParser, peek_second_word};
 use smallvec::SmallVec;
 
@@ -22,7 +22,7 @@ const GROUP: usize = 16;
 /// How many reads a connection gets in one turn to complete large commands.
 const READS_PER_TURN: usize = 16;
 
-/// A turn ends once it has made this much output, so that it is sent while it is still in the processor's cache.
+/// A turn ends once it has buffered this much output, so that it is sent while it is still in the processor's cache.
 const OUTPUT_PER_TURN: usize = 96 * 1024;
 
 /// Gives each connection that is waiting its turn, and runs the commands that are complete.
@@ -36,10 +36,10 @@ pub fn serve_clients(shell: &mut Shell, engine: &mut Engine) {
             read_ahead(shell, engine, GROUP.min(waiting - served));
         }
         if let Some(id) = shell.connections.dequeue() {
-            let unsent = |engine: &Engine| engine.clients.get(id).map_or(0, |client| client.unsent().len());
-            let before = unsent(engine);
+            let buffered = |engine: &Engine| engine.clients.get(id).map_or(0, Client::buffered_len);
+            let before = buffered(engine);
             _ = (0..READS_PER_TURN).all(|_| serve(shell, engine, id));
-            output += unsent(engine).saturating_sub(before);
+            output += buffered(engine).saturating_sub(before);
         }
         if output >= OUTPUT_PER_TURN {
             break;

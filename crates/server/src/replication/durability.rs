@@ -46,7 +46,7 @@ pub(super) fn admit(shell: &mut Shell, engine: &Engine, request: &Request<'_>) -
         return Ok(());
     }
     let verdict = part.machine.admit_access(engine.clock.uptime());
-    let is_full = engine.clients[request.client].unsent().len() > MOST_HELD_OUTPUT
+    let is_full = engine.clients[request.client].unsent_len() > MOST_HELD_OUTPUT
         && shell.connections.awaits_majority(request.client);
     match verdict {
         Verdict::Refuse(reason) => Err(Error::fixed(reason.text()).into()),

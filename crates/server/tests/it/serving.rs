@@ -25,6 +25,37 @@ fn a_value_larger_than_any_buffer_comes_back_whole() {
 }
 
 #[test]
+fn a_long_string_arrives_as_it_was_read_whatever_happens_to_its_key() {
+    let server = Server::start(Program::Redoubt);
+    let (mut reader, mut writer) = (server.client(), server.client());
+    let value: Vec<u8> = (0..100_000_u32).map(|index| (index % 251) as u8).collect();
+    for change in ["SETRANGE k 5 changed", "APPEND k more", "SET k other", "DEL k", "FLUSHALL ASYNC"] {
+        writer.call(&[b"SET", &b"k"[..], &value]);
+        // More than the socket takes, so that most replies are still unsent when the key changes.
+        reader.send_bytes(&b"GET k\r\nCLIENT REPLY SKIP\r\nGET k\r\nSTRLEN k\r\n".repeat(300));
+        reader.send("LPUSH done 1");
+        writer.run("BLPOP done 0");
+        writer.run(change);
+        for _ in 0..300 {
+            assert!(reader.read().as_bytes() == Some(&value), "after {change}");
+            assert_eq!(reader.read().as_integer(), Some(100_000));
+        }
+        assert_eq!(reader.read().as_integer(), Some(1));
+    }
+}
+
+#[test]
+fn a_long_string_is_whole_in_a_script_and_in_a_transaction() {
+    let server = Server::start(Program::Redoubt);
+    let (mut client, value) = (server.client(), "v".repeat(100_000));
+    client.ok(format!("SET k {value}"));
+    assert_eq!(client.integer("EVAL \"return #redis.call('GET', 'k')\" 0"), 100_000);
+    client.ok("MULTI");
+    client.run("GET k");
+    assert!(client.texts("EXEC") == [value]);
+}
+
+#[test]
 fn a_malformed_request_is_named_and_ends_only_its_own_connection() {
     let server = Server::start(Program::Redoubt);
     let mut client = server.client();

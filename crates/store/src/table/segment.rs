@@ -263,9 +263,7 @@ impl Segment {
     /// Moves the buckets and every small entry to new allocations.
     pub(crate) fn reallocate(&mut self) {
         self.entries().for_each(Entry::prefetch);
-        for entry in self.entries_mut().filter(|entry| entry.allocations() <= 1) {
-            entry.replace(entry.clone());
-        }
+        self.entries_mut().filter(|entry| entry.allocations() <= 1).for_each(Entry::relocate);
         self.buckets = self.buckets.iter_mut().map(std::mem::take).collect();
     }
 

@@ -60,7 +60,7 @@ fn clients(engine: &Engine, fields: &mut Fields) {
     fields.add("connected_clients", count(|client| client.kind != ClientKind::Replica));
     fields.add("maxclients", engine.config.maxclients);
     fields.add("client_recent_max_input_buffer", largest(|client| client.input.capacity));
-    fields.add("client_recent_max_output_buffer", largest(|client| client.unsent().len()));
+    fields.add("client_recent_max_output_buffer", largest(|client| client.unsent_len()));
     fields.add("blocked_clients", engine.waiters.len());
     fields.add("tracking_clients", engine.tracking.client_count());
     fields.add("pubsub_clients", count(Client::is_subscribed));
