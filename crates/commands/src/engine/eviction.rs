@@ -71,12 +71,15 @@ impl Engine {
             return true;
         }
         let (start, budget) = (self.clock.advance(), time_budget(self.config.maxmemory_eviction_tenacity));
-        let mut evicted = 0_u32;
+        let (mut evicted, mut has_victims) = (0_u32, true);
         // Telling clients of an eviction takes memory until they have been written to. Evicting for that
         // too would never end, so the goal is fixed at the start.
         let mut excess = self.counted_memory().saturating_sub(self.config.maxmemory as usize);
         while excess > 0 && self.is_over_maxmemory() && !self.eviction.is_unfinished {
-            let Some((db, place)) = self.choose_victim() else { break };
+            let Some((db, place)) = self.choose_victim() else {
+                has_victims = false;
+                break;
+            };
             excess = excess.saturating_sub(self.keyspace.db(db).at(place).memory_usage());
             self.retire(db, place, Cause::Evicted);
             evicted += 1;
@@ -87,7 +90,8 @@ impl Engine {
             let spent = self.time_since(start);
             self.note_latency("eviction-cycle", spent);
         }
-        self.eviction.is_unfinished || excess == 0 || !self.is_over_maxmemory()
+        // Other threads move the count too, so it may be over again. While keys are left, that refuses no write.
+        has_victims || !self.is_over_maxmemory()
     }
 
     fn time_since(&mut self, start: u64) -> Duration {

@@ -2,6 +2,7 @@
 
 mod buffers;
 mod connections;
+mod eviction;
 mod growth;
 mod memory;
 mod requests;
