@@ -15,7 +15,6 @@ mod report;
 mod usage;
 
 use std::error::Error;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -99,10 +98,10 @@ fn run(options: &Options) -> Result<(), Box<dyn Error>> {
     let cores = Cores::choose()?;
     lab::pin_thread(cores.generator);
 
-    let (mut tables, mut failures) = (Vec::new(), Vec::new());
+    let mut tables = Vec::new();
     for group in GROUPS.iter().filter(|group| group.trials.iter().any(|trial| options.chooses(group, trial)))
     {
-        let table = run_group(group, options, cores, &mut failures);
+        let table = run_group(group, options, cores);
         println!("{table}");
         tables.push(table);
     }
@@ -110,11 +109,11 @@ fn run(options: &Options) -> Result<(), Box<dyn Error>> {
         std::fs::write(path, chart::draw(&tables))
             .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
     }
-    if failures.is_empty() { Ok(()) } else { Err(format!("failed: {}", failures.join(", ")).into()) }
+    Ok(())
 }
 
-/// A trial that panics is added to `failures`, and the others go on.
-fn run_group(group: &'static Group, options: &Options, cores: Cores, failures: &mut Vec<String>) -> Table {
+/// A trial that fails ends the run, so each is named on standard error as it starts.
+fn run_group(group: &'static Group, options: &Options, cores: Cores) -> Table {
     let mut table = Table::new(group);
     let programs = if options.alone { &PROGRAMS[..1] } else { &PROGRAMS };
     for trial in group.trials {
@@ -125,13 +124,8 @@ fn run_group(group: &'static Group, options: &Options, cores: Cores, failures: &
         for round in 0..usize::from(options.rounds) {
             for &program in programs.iter().cycle().skip(round).take(programs.len()) {
                 let lab = Lab { program, cores, scale: options.scale, uses_cpu_time: options.cpu_time };
-                match catch_unwind(AssertUnwindSafe(|| (trial.run)(&lab))) {
-                    Ok(figures) => figures.into_iter().for_each(|figure| table.add(program, round, figure)),
-                    Err(_) => {
-                        table.mark_incomplete();
-                        failures.push(format!("{}/{} on {program:?}", group.name, trial.name));
-                    }
-                }
+                eprintln!("{}/{}, round {}: {program:?}", group.name, trial.name, round + 1);
+                (trial.run)(&lab).into_iter().for_each(|figure| table.add(program, round, figure));
             }
         }
     }
