@@ -16,7 +16,7 @@ fn strings(lab: &Lab) -> Vec<Figure> {
     let (server, keys) = (lab.server().start(), lab.count(2_000_000));
     Load::set(keys, 32).fill(server.address());
     let figures = [("GET", Load::get(keys, 32)), ("SET", Load::set(keys, 32))].map(|(name, load)| {
-        let (rate, stats) = lab.throughput(name, &server, &load);
+        let (rate, stats) = lab.throughput(name, &server, &load.read_in_turn());
         [rate, Figure::duration(format!("{name}, p99"), stats.p99()).goal(Goal::RatioAtMost(1.0))]
     });
     figures.concat()

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use mio::net::TcpStream;
+use redoubt_testkit::DEADLINE;
 use rustls::{ClientConnection, Stream};
 
 use super::Load;
@@ -41,7 +42,8 @@ impl<'a> Connection<'a> {
             session.complete_io(&mut stream).expect("a handshake");
             session
         });
-        stream.set_nodelay(true).and(stream.set_nonblocking(true)).expect("socket options");
+        stream.set_nodelay(true).and(stream.set_read_timeout(Some(DEADLINE))).expect("socket options");
+        stream.set_nonblocking(!load.reads_in_turn).expect("a socket's mode");
         let numbers = load.requests.iter().map(|request| request.command.numbers()).max();
         Self {
             stream: TcpStream::from_std(stream),
@@ -129,7 +131,10 @@ impl<'a> Connection<'a> {
         match read {
             Ok(0) => panic!("the server closed the connection"),
             Ok(len) => self.filled += len,
-            Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                assert!(!self.load.reads_in_turn, "no reply came for {DEADLINE:?}");
+                return false;
+            }
             Err(error) => panic!("cannot receive: {error}"),
         }
         self.session.is_some() || self.filled == self.input.len()

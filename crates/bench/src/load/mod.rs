@@ -32,12 +32,20 @@ pub struct Load {
     /// Steps in a batch.
     pipeline: usize,
     tls: Option<Arc<ClientConfig>>,
+    reads_in_turn: bool,
 }
 
 impl Load {
     /// Sends `requests` in turn, with numbers below `keys`, on 50 connections and without pipelining.
     pub fn new(keys: u32, requests: impl Into<Vec<Request>>) -> Self {
-        Self { requests: requests.into(), keys, connections: 50, pipeline: 1, tls: None }
+        Self {
+            requests: requests.into(),
+            keys,
+            connections: 50,
+            pipeline: 1,
+            tls: None,
+            reads_in_turn: false,
+        }
     }
 
     /// Sets [`KEY`]s to [`value`]s of `len` bytes.
@@ -62,6 +70,12 @@ impl Load {
         Self { tls: Some(config), ..self }
     }
 
+    /// Waits for each connection in turn. With one small request in flight on each, asking epoll which are
+    /// ready would make the generator cost as much as a server.
+    pub fn read_in_turn(self) -> Self {
+        Self { reads_in_turn: true, ..self }
+    }
+
     /// Sends each number once, in order, in small batches on two connections.
     pub fn fill(&self, address: SocketAddr) -> Stats {
         let mut numbers = 0..self.keys;
@@ -80,14 +94,8 @@ impl Load {
     }
 
     fn run(&self, address: SocketAddr, mut next_number: impl FnMut(Duration) -> Option<u32>) -> Stats {
-        let mut poll = Poll::new().expect("an epoll instance");
         let mut connections = Vec::from_iter((0..self.connections).map(|_| Connection::open(self, address)));
-        for (index, connection) in connections.iter_mut().enumerate() {
-            let interest = Interest::READABLE | Interest::WRITABLE;
-            poll.registry()
-                .register(&mut connection.stream, Token(index), interest)
-                .expect("a socket to poll");
-        }
+        let mut poll = (!self.reads_in_turn).then(|| watch(&mut connections));
         let start = Instant::now();
         let mut send = |connection: &mut Connection<'_>, now: Instant| {
             let elapsed = now - start;
@@ -95,24 +103,38 @@ impl Load {
         };
         let mut requests: usize = connections.iter_mut().map(|connection| send(connection, start)).sum();
         let (mut events, mut latencies) = (Events::with_capacity(self.connections), Vec::new());
+        let mut advance = |connection: &mut Connection<'_>| {
+            if let Some(sent_at) = connection.advance() {
+                let now = Instant::now();
+                latencies.push(now - sent_at);
+                requests += send(connection, now);
+            }
+        };
         while connections.iter().any(Connection::is_waiting) {
+            let Some(poll) = &mut poll else {
+                connections.iter_mut().for_each(&mut advance);
+                continue;
+            };
             match poll.poll(&mut events, Some(DEADLINE)) {
                 Ok(()) => assert!(!events.is_empty(), "no reply came for {DEADLINE:?}"),
                 Err(error) => assert_eq!(error.kind(), std::io::ErrorKind::Interrupted),
             }
-            for event in &events {
-                let connection = &mut connections[event.token().0];
-                if let Some(sent_at) = connection.advance() {
-                    let now = Instant::now();
-                    latencies.push(now - sent_at);
-                    requests += send(connection, now);
-                }
-            }
+            events.iter().for_each(|event| advance(&mut connections[event.token().0]));
         }
         let elapsed = start.elapsed();
         latencies.sort_unstable();
         Stats { requests, elapsed, latencies }
     }
+}
+
+/// An epoll instance that names each connection by its index.
+fn watch(connections: &mut [Connection<'_>]) -> Poll {
+    let poll = Poll::new().expect("an epoll instance");
+    for (index, connection) in connections.iter_mut().enumerate() {
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        poll.registry().register(&mut connection.stream, Token(index), interest).expect("a socket to poll");
+    }
+    poll
 }
 
 /// How a load went.
@@ -149,6 +171,7 @@ mod tests {
         assert_eq!(server.client().integer("DBSIZE"), 300);
         assert_eq!(server.client().text("GETRANGE key:000000000299 0 8"), "v00000299");
         assert_eq!(Load::get(300, 100_000).fill(server.address()).requests, 300);
+        assert_eq!(Load::get(300, 100_000).read_in_turn().fill(server.address()).requests, 300);
     }
 
     #[test]
